@@ -1,0 +1,84 @@
+"""qhl learns the time-dependent Hamiltonian that a quantum processor really ran.
+
+The names in `__all__` are the whole public API; every submodule is internal. They load on first
+use, so that importing qhl is instant and the engine can run without Qiskit.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qhl.circuits.experiment import build_circuits
+    from qhl.circuits.operators import to_sparse_pauli_op
+    from qhl.errors import InputError, QhlError
+    from qhl.files.data import read_data
+    from qhl.files.experiment_file import load_experiment
+    from qhl.model.experiment import Experiment
+    from qhl.model.graphs import interaction_graph, neighborhood_graph
+    from qhl.model.lattices import chain, lattice, ring
+    from qhl.model.options import LocalOptions, ProbeDesign
+    from qhl.planning.probes import choose_probes
+    from qhl.records.averaged import Records
+    from qhl.records.averaging import average_shots
+    from qhl.records.shots import Shots
+    from qhl.result import Result
+    from qhl.workflow.fitting import fit
+    from qhl.workflow.running import export, run, simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Experiment",
+    "InputError",
+    "LocalOptions",
+    "ProbeDesign",
+    "QhlError",
+    "Records",
+    "Result",
+    "Shots",
+    "average_shots",
+    "build_circuits",
+    "chain",
+    "choose_probes",
+    "export",
+    "fit",
+    "interaction_graph",
+    "lattice",
+    "load_experiment",
+    "neighborhood_graph",
+    "read_data",
+    "ring",
+    "run",
+    "simulate",
+    "to_sparse_pauli_op",
+]
+
+_HOMES = {
+    "circuits.experiment": ("build_circuits",),
+    "circuits.operators": ("to_sparse_pauli_op",),
+    "errors": ("InputError", "QhlError"),
+    "files.data": ("read_data",),
+    "files.experiment_file": ("load_experiment",),
+    "model.experiment": ("Experiment",),
+    "model.graphs": ("interaction_graph", "neighborhood_graph"),
+    "model.lattices": ("chain", "lattice", "ring"),
+    "model.options": ("LocalOptions", "ProbeDesign"),
+    "planning.probes": ("choose_probes",),
+    "records.averaged": ("Records",),
+    "records.averaging": ("average_shots",),
+    "records.shots": ("Shots",),
+    "result": ("Result",),
+    "workflow.fitting": ("fit",),
+    "workflow.running": ("export", "run", "simulate"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"qhl.{module}"), name)
+    raise AttributeError(f"module 'qhl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

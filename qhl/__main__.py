@@ -1,0 +1,5 @@
+import sys
+
+from qhl.cli import main
+
+sys.exit(main())

@@ -1,0 +1,84 @@
+"""The `model` backend: exact samples from the engine's own kernels, with no circuits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qhl.backends.source import Advance, Batch, Source
+from qhl.dynamics.channels import experiment_channels
+from qhl.dynamics.filtering import build_filter, draw_shots, prepare_pass
+from qhl.dynamics.schedule import schedule_amounts, trotter_schedule
+from qhl.dynamics.simulation import exact_expectations, known_rates
+from qhl.machine import parallel_map
+from qhl.model.arrays import Integers
+from qhl.model.experiment import Experiment
+from qhl.model.measurement import step_strengths
+from qhl.model.noise import Noise, no_noise
+from qhl.planning.probes import choose_probes
+from qhl.records.shots import Shots
+
+_SHOTS_AT_ONCE = 2048
+_BATCH = 16_384
+# Past these sizes the backend draws each record's mean, and no single shots.
+_MAX_QUBITS = 14
+_MAX_OUTCOMES = 4e9
+
+
+def model_source(experiment: Experiment) -> Source:
+    probes = choose_probes(experiment)
+    outcomes = len(probes) * experiment.shots * experiment.step_count * experiment.qubits
+    averages = (
+        experiment.evolution == "continuous"
+        or experiment.qubits > _MAX_QUBITS
+        or outcomes > _MAX_OUTCOMES
+    )
+
+    def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Batch:
+        batch = (sample_counts if averages else sample_shots)(experiment, probes, shots, seed)
+        advance(1.0)
+        return batch
+
+    return Source("model, averaged", None, draw) if averages else Source("model", _BATCH, draw)
+
+
+def sample_counts(
+    experiment: Experiment, probes: Sequence[str], count: int, seed: np.random.SeedSequence
+) -> Integers:
+    """The number of ones at each (probe, step, qubit), as if each record had shots of its own."""
+    strengths = step_strengths(experiment)
+    chance = np.clip((1 - strengths * exact_expectations(experiment, probes)) / 2, 0, 1)
+    return np.random.default_rng(seed).binomial(count, chance * (strengths > 0))
+
+
+def sample_shots(
+    experiment: Experiment,
+    probes: Sequence[str],
+    count: int,
+    seed: np.random.SeedSequence,
+    noise: Noise | None = None,
+) -> Shots:
+    """`count` shots of each probe, distributed as those of the circuits."""
+    channels = experiment_channels(experiment, noisy=noise is not None)
+    schedule = trotter_schedule(experiment, channels)
+    amounts = schedule_amounts(schedule, known_rates(experiment, channels, noise))
+    plan = build_filter(experiment, channels, schedule, probes)
+    steps, qubits = plan.strengths.shape
+    if experiment.mode == "projective":
+        circuits = [np.outer(row, np.ones(qubits)) > 0 for row in np.eye(steps)]
+    else:
+        circuits = [plan.strengths > 0]
+    passes = [prepare_pass(plan, amounts, noise or no_noise(qubits), read) for read in circuits]
+
+    def work(task: tuple[int, int]) -> NDArray[np.uint8]:
+        probe, start = task
+        stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, probe, start))
+        random, size = np.random.default_rng(stream), min(_SHOTS_AT_ONCE, count - start)
+        return np.bitwise_or.reduce(
+            [draw_shots(run, probe, size, steps * qubits, random) for run in passes]
+        )
+
+    starts = range(0, count, _SHOTS_AT_ONCE)
+    parts = parallel_map(work, [(probe, start) for probe in range(len(probes)) for start in starts])
+    packed = np.split(np.concatenate(parts), len(probes))
+    return Shots(tuple(probes), steps, qubits, tuple(packed))

@@ -1,0 +1,140 @@
+"""The commands. Each imports what it needs when it runs, so that help answers at once."""
+
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cyclopts import App, CycloptsError, Parameter
+
+import qhl
+from qhl.errors import InputError, QhlError
+
+if TYPE_CHECKING:
+    from qhl.result import Result
+
+app = App(
+    name="qhl",
+    help="Learn the time-dependent Hamiltonian that a quantum processor really ran.",
+    version=lambda: qhl.__version__,
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+)
+
+
+@app.command(sort_key=0)
+def init(file: Path = Path("experiment.toml"), /) -> None:
+    """Write a commented experiment file that runs as it is.
+
+    Args:
+        file: Where to write it.
+    """
+    starter = resources.files("qhl.files").joinpath("starter.toml").read_bytes()
+    if file.exists():
+        raise InputError(f"{file}: exists already; choose another name")
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(starter)
+    except OSError as error:
+        raise InputError(f"{file}: cannot be written: {error.strerror}") from None
+    print(f"Wrote {file}. Next: qhl run {file} --out results")
+
+
+@app.command(sort_key=2)
+def run(
+    file: Path,
+    /,
+    *,
+    out: Path,
+    backend: str | None = None,
+    shots: int | None = None,
+    seed: int | None = None,
+    method: str | None = None,
+) -> None:
+    """Run an experiment and reconstruct H(t). Run again, it resumes.
+
+    Args:
+        file: The experiment file.
+        out: The run directory, for the shots and the results.
+        backend: aer or model.
+        shots: Shots per probe. More than the directory holds adds to them.
+        seed: Seeds the simulator and the choice of probes.
+        method: local or smooth. By default the best that the data allows.
+    """
+    options = {"backend": backend, "shots": shots, "seed": seed, "method": method}
+    _show(qhl.run(file, out, **options, progress=True), out)  # type: ignore[arg-type]
+
+
+@app.command(sort_key=7)
+def fit(
+    data: Path, /, *, out: Path, experiment: Path | None = None, method: str | None = None
+) -> None:
+    """Reconstruct H(t) from a run directory or a data file.
+
+    Args:
+        data: A run directory, a table of averaged records, or an .npz of single shots.
+        out: The folder for the results.
+        experiment: The experiment file. A run directory brings its own.
+        method: local or smooth. By default the best that the data allows.
+    """
+    _show(qhl.fit(data, experiment, method=method, out=out), out)
+
+
+@app.command(sort_key=8)
+def export(file: Path, /, *, out: Path) -> None:
+    """Write the circuits as OpenQASM 3 and QPY.
+
+    Args:
+        file: The experiment file.
+        out: The folder for the circuits.
+    """
+    experiment = qhl.load_experiment(file)
+    paths = qhl.export(experiment, out)
+    if experiment.planted:
+        _warn("The circuits include the [planted] terms, so they are for simulators only.")
+    print(f"Wrote {len(paths) - 1} OpenQASM files and {paths[-1]}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0 when done, 2 for bad input, 1 for any other failure."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a terminal that lacks ± or χ must not stop a job
+            stream.reconfigure(errors="replace")
+    handler = logging.StreamHandler(sys.stderr)
+    logger = logging.getLogger("qhl")
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        app(arguments, exit_on_error=False, print_error=False)
+    except (InputError, CycloptsError) as error:
+        return _fail(str(error), 2)
+    except (QhlError, OSError) as error:
+        return _fail(str(error), 1)
+    except MemoryError:
+        return _fail("the machine ran out of memory", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted; the same command resumes", 1)
+    finally:
+        logger.removeHandler(handler)
+    return 0
+
+
+def _show(result: "Result", out: Path) -> None:
+    from qhl.report.text import summary_text
+
+    for warning in result.warnings:
+        _warn(warning)
+    print(summary_text(result))
+    print(f"Report: {out / 'report.html'}")
+
+
+def _warn(message: str) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"qhl: error: {message}", file=sys.stderr)
+    return status

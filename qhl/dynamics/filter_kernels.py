@@ -1,0 +1,247 @@
+"""Compiled filters that follow each shot through its own outcomes, LANES shots at a time.
+
+One forward pass serves sampling and the likelihood, for state vectors and mixed states alike.
+One backward pass then gives every shot's score.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qhl.dynamics.kernels import Program, five, inner, kernel
+from qhl.dynamics.lanes import LANES, copysign, load, maximum, spread, sqrt, store
+from qhl.dynamics.tables import Tables
+from qhl.model.arrays import Floats, Integers
+
+# An outcome that the model all but excludes must cost much, and not infinitely much.
+_LEAST_PROBABILITY = 1e-6
+
+
+class Readings(NamedTuple):
+    """The measurements among a program's operations.
+
+    index[op] is −1, or the measurement's number m. Its outcome is bit bit[m] of the shot, and has
+    mean contrast[m]·⟨Z⟩ + offset[m]. It leaves cosine[m] of the coherences. The state before it is
+    saved in slot[m], unless that is −1.
+    """
+
+    pure: bool
+    index: Integers
+    bit: Integers
+    contrast: Floats
+    offset: Floats
+    cosine: Floats
+    slot: Integers
+    z_row: Integers
+
+
+@kernel
+def sample(
+    tables: Tables, program: Program, readings: Readings, initial: Floats, draws: Floats
+) -> None:
+    """Replace uniform numbers of shape (block, measurement, LANES) by outcomes ±1."""
+    state, means = _aligned(len(initial)), _aligned(len(readings.bit))
+    for block in range(len(draws)):
+        _forward(tables, program, readings, initial, state, draws[block], means, state[:0], True)
+
+
+@kernel
+def follow(
+    tables: Tables,
+    program: Program,
+    readings: Readings,
+    inverses: Floats,
+    initial: Floats,
+    packed: Any,
+    means: Floats,
+    scores: Floats,
+) -> float:
+    """The log-likelihood of packed shots of one probe.
+
+    Unless empty, `means` (block, measurement, LANES) gets each outcome's mean given the shot's
+    past, and `scores` (block, parameter, LANES) gets d log L / d parameter.
+    """
+    rows, count = len(initial), len(readings.bit)
+    state, adjoint = _aligned(rows), _aligned(rows)
+    outcomes, expected = _aligned(count), _aligned(count)
+    slots = 0
+    for m in range(count if len(scores) else 0):
+        slots = max(slots, readings.slot[m] + 1)
+    saved = _aligned(rows * slots)
+    total = 0.0
+    for block in range((len(packed) + LANES - 1) // LANES):
+        used = min(LANES, len(packed) - block * LANES)
+        for lane in range(LANES):
+            shot = packed[block * LANES + min(lane, used - 1)]
+            for m in range(count):
+                bit = readings.bit[m]
+                outcomes[m, lane] = 1 - 2 * ((shot[bit >> 3] >> (bit & 7)) & 1)
+        _forward(tables, program, readings, initial, state, outcomes, expected, saved, False)
+        for lane in range(used):
+            product = 1.0
+            for m in range(count):
+                chance = 0.5 + 0.5 * outcomes[m, lane] * expected[m, lane]
+                product *= max(chance, _LEAST_PROBABILITY)
+                if product < 1e-280:
+                    total, product = total + np.log(product), 1.0
+            total += np.log(product)
+        if len(means):
+            _copy(expected, 0, means[block], 0, count)
+        if len(scores):
+            _backward(
+                tables, program, readings, inverses, state, adjoint, outcomes, expected, saved,
+                scores[block],
+            )  # fmt: skip
+    return total
+
+
+@kernel
+def _aligned(rows: int) -> Floats:
+    """Rows that each fill exactly one cache line."""
+    memory = np.empty((rows + 1) * LANES, dtype=np.float32)
+    skip = (LANES - np.int64(memory.ctypes.data) // 4 % LANES) % LANES
+    return memory[skip : skip + rows * LANES].reshape(rows, LANES)
+
+
+@inner
+def _copy(source: Floats, start: int, target: Floats, to: int, rows: int) -> None:
+    for row in range(rows):
+        store(target, to + row, load(source, start + row))
+
+
+@inner
+def _apply(
+    tables: Tables, channel: int, a: Any, b: Any, c: Any, d: Any, factor: Any, state: Floats
+) -> None:
+    for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
+        first, second = tables.first[entry], tables.second[entry]
+        x, y = load(state, first), load(state, second)
+        store(state, first, a * x + b * y)
+        store(state, second, c * x + d * y)
+    for entry in range(tables.bounds[channel, 1], tables.bounds[channel, 2]):
+        store(state, tables.first[entry], factor * load(state, tables.first[entry]))
+
+
+@inner
+def _measure(
+    tables: Tables, channel: int, readings: Readings, m: int, x: Any, mean: Any, state: Floats
+) -> None:
+    """Apply the map of outcome x, divided by its probability. It is its own transpose."""
+    twice_chance = maximum(1 + x * mean, 2 * _LEAST_PROBABILITY)
+    even = (1 + x * readings.offset[m]) / twice_chance
+    odd = x * readings.contrast[m] / twice_chance
+    if readings.pure:
+        up, down, none = sqrt(maximum(even + odd, 0)), sqrt(maximum(even - odd, 0)), spread(0)
+        _apply(tables, channel, up, none, none, down, none, state)
+    else:
+        _apply(tables, channel, even, odd, odd, even, even * readings.cosine[m], state)
+
+
+@inner
+def _forward(
+    tables: Tables,
+    program: Program,
+    readings: Readings,
+    initial: Floats,
+    state: Floats,
+    outcomes: Floats,
+    means: Floats,
+    saved: Floats,
+    draw: bool,
+) -> None:
+    rows = len(state)
+    for row in range(rows):
+        store(state, row, initial[row])
+    for op in range(len(program.channel)):
+        channel, m = program.channel[op], readings.index[op]
+        if m < 0:
+            a, b, c, d, e = five(program.maps, op)
+            _apply(tables, channel, spread(a), spread(b), spread(c), spread(d), spread(e), state)
+            continue
+        if len(saved) and readings.slot[m] >= 0:
+            _copy(state, 0, saved, readings.slot[m] * rows, rows)
+        if readings.pure:
+            up, down = spread(0), spread(0)
+            for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
+                x, y = load(state, tables.first[entry]), load(state, tables.second[entry])
+                up, down = up + x * x, down + y * y
+            z = (up - down) / maximum(up + down, 1e-30)
+        else:
+            z = load(state, readings.z_row[m]) / maximum(load(state, 0), 1e-30)
+        mean = z * readings.contrast[m] + readings.offset[m]
+        store(means, m, mean)
+        if draw:
+            store(outcomes, m, copysign(1, 1 + mean - 2 * load(outcomes, m)))
+        _measure(tables, channel, readings, m, load(outcomes, m), mean, state)
+
+
+@inner
+def _add_score(program: Program, row: int, score: Any, scores: Floats) -> None:
+    for index in range(program.slope_bounds[row], program.slope_bounds[row + 1]):
+        parameter = program.slope_parameter[index]
+        store(scores, parameter, load(scores, parameter) + score * program.slope[index])
+
+
+@inner
+def _overlap(
+    tables: Tables, channel: int, a: float, b: float, c: float, d: float, factor: float,
+    adjoint: Floats, state: Floats,
+) -> Any:  # fmt: skip
+    """adjointᵀ·G·state."""
+    upper, lower, single = spread(0), spread(0), spread(0)
+    for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
+        first, second = tables.first[entry], tables.second[entry]
+        x, y = load(state, first), load(state, second)
+        upper = upper + load(adjoint, first) * (a * x + b * y)
+        lower = lower + load(adjoint, second) * (c * x + d * y)
+    for entry in range(tables.bounds[channel, 1], tables.bounds[channel, 2]):
+        single = single + load(adjoint, tables.first[entry]) * load(state, tables.first[entry])
+    return upper + lower + single * factor
+
+
+@inner
+def _backward(
+    tables: Tables,
+    program: Program,
+    readings: Readings,
+    inverses: Floats,
+    state: Floats,
+    adjoint: Floats,
+    outcomes: Floats,
+    means: Floats,
+    saved: Floats,
+    scores: Floats,
+) -> None:
+    """Slope row op belongs to the operation's amount, or to a measurement's contrast. Row
+    len(operations) + m belongs to measurement m's offset."""
+    rows, operations = len(state), len(program.channel)
+    for row in range(rows):
+        if readings.pure:
+            store(adjoint, row, 2 * load(state, row))
+        else:
+            store(adjoint, row, 1 if row == 0 else 0)
+    for op in range(operations - 1, -1, -1):
+        channel, m = program.channel[op], readings.index[op]
+        wanted = program.slope_bounds[op] < program.slope_bounds[op + 1]
+        if m >= 0:
+            x, mean = load(outcomes, m), load(means, m)
+            if readings.slot[m] >= 0:
+                _copy(saved, readings.slot[m] * rows, state, 0, rows)
+            if wanted:
+                scale = x / maximum(1 + x * mean, 2 * _LEAST_PROBABILITY)
+                odd = _overlap(tables, channel, 0.0, 1.0, 1.0, 0.0, 0.0, adjoint, state)
+                cosine = readings.cosine[m]
+                even = _overlap(tables, channel, 1.0, 0.0, 0.0, 1.0, cosine, adjoint, state)
+                _add_score(program, op, scale * odd, scores)
+                _add_score(program, operations + m, scale * even, scores)
+            _measure(tables, channel, readings, m, x, mean, adjoint)
+            continue
+        if wanted:
+            a, b, c, d, e = five(program.generators, channel)
+            _add_score(
+                program, op, _overlap(tables, channel, a, b, c, d, e, adjoint, state), scores
+            )
+        a, b, c, d, e = five(program.maps, op)
+        _apply(tables, channel, spread(a), spread(c), spread(b), spread(d), spread(e), adjoint)
+        a, b, c, d, e = five(inverses, op)
+        _apply(tables, channel, spread(a), spread(b), spread(c), spread(d), spread(e), state)

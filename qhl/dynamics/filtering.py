@@ -1,0 +1,173 @@
+"""Single shots under the model: draw them, or give their likelihood and scores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from qhl.dynamics import filter_kernels
+from qhl.dynamics.channels import Channel, exponentials
+from qhl.dynamics.filter_kernels import Readings
+from qhl.dynamics.kernels import Program
+from qhl.dynamics.lanes import LANES
+from qhl.dynamics.propagation import make_program
+from qhl.dynamics.schedule import Schedule
+from qhl.dynamics.system import build_system
+from qhl.dynamics.tables import Tables, amplitude_tables, amplitudes, pauli_expectations
+from qhl.model.arrays import Flags, Floats, Integers
+from qhl.model.experiment import Experiment
+from qhl.model.measurement import step_strengths
+from qhl.model.noise import Noise
+from qhl.records.shots import pack
+
+
+@dataclass(frozen=True, eq=False)
+class Filter:
+    """What stays fixed while coefficients change: states (probe, row), and the operations.
+
+    Operation i is the schedule's operation source[i]. Where step[i] ≥ 0 it measures its channel's
+    qubit at that step (from 0), and then it has no source.
+    """
+
+    channels: tuple[Channel, ...]
+    pure: bool
+    tables: Tables
+    initial: Floats
+    z_rows: Integers
+    strengths: Floats
+    channel: Integers
+    source: Integers
+    step: Integers
+    qubit: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """A filter with numbers in it, ready for the kernels."""
+
+    tables: Tables
+    initial: Floats
+    program: Program
+    readings: Readings
+    inverses: Floats
+    parameters: int
+
+
+def build_filter(
+    experiment: Experiment, channels: tuple[Channel, ...], schedule: Schedule, probes: Sequence[str]
+) -> Filter:
+    """A state-vector filter if there are no noise channels, and else a mixed-state one."""
+    qubits = experiment.qubits
+    pure = all(channel.kind in ("term", "monitor") for channel in channels)
+    if pure:
+        tables, initial = amplitude_tables(channels, qubits), amplitudes(probes)
+        z_rows = np.zeros(qubits, dtype=int)
+    else:
+        # Outcomes multiply the state by Z, so the rows must be closed under that: all 4ⁿ strings.
+        system = build_system(channels)
+        tables, initial = system.tables, pauli_expectations(system.keys, probes)
+        z_rows = system.rows([f"Z{qubit}" for qubit in range(qubits)])
+    strengths = step_strengths(experiment)
+    step, qubit = np.nonzero(strengths)
+    monitor = np.array([channels.index(Channel("monitor", f"Z{q}")) for q in range(qubits)])
+    evolving = np.flatnonzero(~np.isin(schedule.channel, monitor))
+    at = np.searchsorted(evolving, schedule.reads[1:][step])
+    no_measurement = np.full(len(evolving), -1)
+    return Filter(
+        channels,
+        pure,
+        tables,
+        np.ascontiguousarray(initial.T),
+        z_rows,
+        strengths,
+        np.insert(schedule.channel[evolving], at, monitor[qubit]),
+        np.insert(evolving, at, -1),
+        np.insert(no_measurement, at, step),
+        np.insert(no_measurement, at, qubit),
+    )
+
+
+def prepare_pass(
+    plan: Filter,
+    amounts: Floats,
+    noise: Noise,
+    measured: Flags,
+    *,
+    slopes: tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array] | None = None,
+    blur: float = 0.0,
+) -> Pass:
+    """Fill in the schedule's amounts, and keep the measurements in `measured` (step, qubit).
+
+    `slopes` are the derivatives by the parameters of the amounts, and of the readout's loss and
+    offset at each (step, qubit). `blur` is a least readout loss for projective reads.
+    """
+    kept = (plan.step < 0) | measured[plan.step, plan.qubit]
+    kept[np.flatnonzero(kept & (plan.step >= 0))[-1] + 1 :] = False
+    channel, source, step, qubit = (
+        column[kept] for column in (plan.channel, plan.source, plan.step, plan.qubit)
+    )
+    reads = step >= 0
+    step, qubit = step[reads], qubit[reads]
+    strength = plan.strengths[step, qubit]
+    direct = strength == 1
+    loss = np.where(direct, noise.direct_loss[qubit] + blur, noise.weak_loss[qubit])
+    offset = np.where(direct, noise.direct_offset[qubit], noise.weak_offset[qubit])
+    # A state vector is needed again only before each step's first measurement.
+    saves = np.diff(step, prepend=-1) != 0 if plan.pure else np.ones(len(step), dtype=bool)
+    bit = step * plan.strengths.shape[1] + qubit
+    readings = Readings(
+        plan.pure,
+        np.where(reads, np.cumsum(reads) - 1, -1),
+        bit,
+        strength * (1 - loss),
+        offset,
+        np.sqrt(1 - strength**2),
+        np.where(saves, np.cumsum(saves) - 1, -1),
+        plan.z_rows[qubit],
+    )
+    # Amplitudes turn half as fast as expectation values.
+    speed = 0.5 if plan.pure else 1.0
+    turns = np.where(reads, 0.0, speed * np.append(amounts, 0.0)[source])
+    rows = sparse.csr_array((len(channel) + len(bit), 0))
+    if slopes is not None:
+        of_amounts, of_loss, of_offset = slopes
+        of_contrast = sparse.diags_array(-strength) @ of_loss[bit]
+        stacked = sparse.vstack([speed * of_amounts, of_contrast], format="csr")
+        order = np.where(reads, len(amounts) + readings.index, source)
+        rows = sparse.vstack([stacked[order], of_offset[bit]], format="csr")
+    program = make_program(plan.channels, channel, turns, rows)
+    inverses = exponentials(plan.channels, channel, -turns)
+    return Pass(plan.tables, plan.initial, program, readings, inverses, rows.shape[1])
+
+
+def draw_shots(
+    run: Pass, probe: int, count: int, width: int, random: np.random.Generator
+) -> NDArray[np.uint8]:
+    """Packed shots of `width` bits; those that the pass does not measure stay 0."""
+    draws = random.random((-(-count // LANES), len(run.readings.bit), LANES), dtype=np.float32)
+    filter_kernels.sample(run.tables, run.program, run.readings, run.initial[probe], draws)
+    bits = np.zeros((count, width), dtype=np.uint8)
+    bits[:, run.readings.bit] = _by_shot(draws < 0, count)
+    return pack(bits)
+
+
+def follow_shots(
+    run: Pass, probe: int, packed: NDArray[np.uint8], *, means: bool = False
+) -> tuple[float, Floats, Floats]:
+    """The log-likelihood, each outcome's mean given its past (shot, measurement) if asked for,
+    and the scores (shot, parameter) if the pass has slopes."""
+    blocks = -(-len(packed) // LANES)
+    expected = np.zeros((blocks * means, len(run.readings.bit), LANES), dtype=np.float32)
+    scores = np.zeros((blocks * (run.parameters > 0), run.parameters, LANES), dtype=np.float32)
+    total = filter_kernels.follow(
+        run.tables, run.program, run.readings, run.inverses, run.initial[probe],
+        np.require(packed, requirements="CW"), expected, scores,
+    )  # fmt: skip
+    return total, _by_shot(expected, len(packed)), _by_shot(scores, len(packed))
+
+
+def _by_shot(blocks: NDArray[np.generic], count: int) -> Floats:
+    by_lane = blocks.transpose(1, 0, 2).reshape(blocks.shape[1], len(blocks) * LANES)
+    return by_lane[:, :count].T  # type: ignore[return-value]

@@ -1,0 +1,161 @@
+"""Expectation values after a schedule, and their derivatives, on all cores."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from qhl.dynamics import kernels
+from qhl.dynamics.channels import Channel, exponentials, generators
+from qhl.dynamics.kernels import Program
+from qhl.dynamics.schedule import Schedule
+from qhl.dynamics.system import System
+from qhl.machine import parallel_map, require_memory, thread_count, usable_memory
+from qhl.model.arrays import Floats, Integers
+
+# Undoing this much decay amplifies rounding errors by e⁸, so a state is saved each time.
+_DECAY_BETWEEN_CHECKPOINTS = 8.0
+# Below this many updated numbers, threads cost more than they save.
+_WORTH_A_THREAD = 2e6
+
+
+class Reads(NamedTuple):
+    """The wanted expectations: for each, its record time's index, its row and its probe."""
+
+    step: Integers
+    row: Integers
+    probe: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """A schedule with the amount of each operation, acting on states of shape (row, probe)."""
+
+    system: System
+    initial: Floats
+    schedule: Schedule
+    amounts: Floats
+
+
+def make_program(
+    channels: tuple[Channel, ...],
+    which: Integers,
+    amounts: Floats,
+    slopes: sparse.csr_array | None = None,
+) -> Program:
+    if slopes is None:
+        slopes = sparse.csr_array((len(which), 0))
+    return Program(
+        np.ascontiguousarray(which, dtype=np.int64),
+        exponentials(channels, which, amounts),
+        generators(channels),
+        slopes.indptr.astype(np.int64),
+        slopes.indices.astype(np.int64),
+        slopes.data.astype(float),
+    )
+
+
+def expectations(evolution: Evolution, reads: Reads) -> Floats:
+    """The value of each read."""
+    steps, step_index = np.unique(reads.step, return_inverse=True)
+    rows, row_index = np.unique(reads.row, return_inverse=True)
+    seen = snapshots(evolution, evolution.schedule.reads[steps], rows)
+    return seen[step_index, row_index, reads.probe]
+
+
+def snapshots(evolution: Evolution, stops: Integers, rows: Integers) -> Floats:
+    """`rows` after each number of operations in `stops`, in shape (stop, row, probe)."""
+    system, initial = evolution.system, evolution.initial
+    program = make_program(system.channels, evolution.schedule.channel, evolution.amounts)
+
+    def work(probes: Integers) -> Floats:
+        seen = np.empty((len(stops), len(rows), len(probes)))
+        state = np.ascontiguousarray(initial[:, probes])
+        kernels.propagate(system.tables, program, state, stops, rows, seen)
+        return seen
+
+    parts = _parts(initial.shape[1], initial.size * stops.max(initial=0))
+    return np.concatenate(parallel_map(work, np.array_split(np.arange(initial.shape[1]), parts)), 2)
+
+
+def sensitivities(evolution: Evolution, slopes: sparse.csr_array, reads: Reads) -> Floats:
+    """d read / d parameter in shape (read, parameter), from `slopes` = d amount / d parameter.
+
+    Forward mode carries a state for each parameter and probe; reverse mode carries an observable
+    for each record time and qubit. The cheaper one is used.
+    """
+    rows, probes = evolution.initial.shape
+    stops = evolution.schedule.reads[reads.step]
+    columns = len(np.unique(stops * rows + reads.row))
+    count = slopes.shape[1]
+    reverse_memory = 8 * (rows * (columns + 4 * probes) + 2 * count * columns * probes)
+    # Measured cost per row and operation; a matrix product is far faster than a rotation.
+    reverse_cost = columns * (1 + probes / 12) / 2 + probes * thread_count()
+    forward_cost = probes * (count / 2 + 8)
+    if reverse_cost < forward_cost and reverse_memory < usable_memory():
+        return _reverse(evolution, slopes, stops, reads)
+    require_memory(
+        8 * count * (rows * thread_count() + 2 * len(stops)),
+        "the derivatives of these records",
+        'learn fewer terms or use fewer steps, or set method = "local"',
+    )
+    return _forward(evolution, slopes, stops, reads)
+
+
+def _parts(columns: int, work: float) -> int:
+    return min(columns, thread_count()) if work > _WORTH_A_THREAD else 1
+
+
+def _forward(
+    evolution: Evolution, slopes: sparse.csr_array, stops: Integers, reads: Reads
+) -> Floats:
+    system = evolution.system
+    used, first_use = np.unique(slopes.indices[: slopes.indptr[stops.max()]], return_index=True)
+    order = used[np.argsort(first_use)]
+    program = make_program(
+        system.channels, evolution.schedule.channel, evolution.amounts, slopes[:, order]
+    )
+    derivatives = np.zeros((len(stops), slopes.shape[1]))
+
+    def work(probe: int) -> None:
+        mine = np.flatnonzero(reads.probe == probe)
+        mine = mine[np.argsort(stops[mine])]
+        state = np.zeros((len(system.keys), len(order) + 1))
+        state[:, 0] = evolution.initial[:, probe]
+        seen = np.zeros((len(mine), len(order)))
+        kernels.push_tangents(system.tables, program, state, stops[mine], reads.row[mine], seen)
+        derivatives[np.ix_(mine, order)] = seen
+
+    parallel_map(work, np.unique(reads.probe))
+    return derivatives
+
+
+def _reverse(
+    evolution: Evolution, slopes: sparse.csr_array, stops: Integers, reads: Reads
+) -> Floats:
+    system, which = evolution.system, evolution.schedule.channel
+    rows, probes = evolution.initial.shape
+    program = make_program(system.channels, which, evolution.amounts, slopes)
+    inverses = exponentials(system.channels, which, -evolution.amounts)
+    decays = np.abs(evolution.amounts) * (program.generators[which, 4] != 0)
+    level = np.cumsum(decays[: stops.max()]) // _DECAY_BETWEEN_CHECKPOINTS
+    saved_at = np.append(np.flatnonzero(np.diff(level, prepend=0)), stops.max())
+    saved = snapshots(evolution, saved_at, np.arange(rows))
+    latest_first, column = np.unique(-(stops * rows + reads.row), return_inverse=True)
+    column_stops, column_rows = np.divmod(-latest_first, rows)
+    parts = _parts(len(latest_first), rows * len(latest_first) * stops.max())
+    derivatives = np.empty((len(stops), slopes.shape[1]))
+
+    def work(part: int) -> None:
+        # Columns are dealt out in turn, so that every thread gets early and late ones.
+        my_stops, my_rows = column_stops[part::parts].copy(), column_rows[part::parts].copy()
+        found = np.zeros((slopes.shape[1], len(my_stops), probes))
+        kernels.pull_observables(
+            system.tables, program, inverses, saved_at, saved, my_stops, my_rows, found
+        )
+        mine = np.flatnonzero(column % parts == part)
+        derivatives[mine] = found[:, column[mine] // parts, reads.probe[mine]].T
+
+    parallel_map(work, range(parts))
+    return derivatives

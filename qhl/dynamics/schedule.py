@@ -1,0 +1,182 @@
+"""The order, times and weights in which the channels act."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from qhl.dynamics.channels import Channel
+from qhl.errors import InputError
+from qhl.model.arrays import Floats, Integers
+from qhl.model.experiment import Experiment
+from qhl.model.terms import commute, support
+
+# Weights of alternating forward and backward sweeps through the layers of a splitting.
+_SECOND_ORDER = (0.5, 0.5)
+# Method S₆ of Blanes and Moan, J. Comput. Appl. Math. 142, 313 (2002).
+_HALF = (
+    *(0.0792036964311957, 0.1303114101821663, 0.2228614958676077),
+    *(-0.3667132690474257, 0.3246481886897062, 0.1096884778767498),
+)
+_FOURTH_ORDER = _HALF + _HALF[::-1]
+_MAX_OPERATIONS = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Operation i applies exp(weight[i]·rate·G) of channel[i], with the rate taken at time[i].
+
+    The state is read at record time k after reads[k] operations, and record time 0 is t = 0.
+    """
+
+    channel: Integers
+    time: Floats
+    weight: Floats
+    reads: Integers
+
+
+def trotter_schedule(experiment: Experiment, channels: Sequence[Channel]) -> Schedule:
+    """The very steps that the circuits apply. Qubits idle, and so decay, after each readout."""
+    terms = _numbers(channels, "term")
+    if experiment.evolution == "trotter2" and terms:
+        evolve = [(term, 0.5) for term in terms[:-1]]
+        evolve = [*evolve, (terms[-1], 1.0), *reversed(evolve)]
+    else:
+        evolve = [(term, 1.0) for term in terms]
+    monitors = _monitors(experiment, channels)
+    before = [*_numbers(channels, "depolarizing"), *monitors, *_numbers(channels, "tap")]
+    after = _numbers(channels, "relaxation", "dephasing")
+    step = np.array(evolve + [(number, 1.0) for number in before + after]).reshape(-1, 2)
+    steps = experiment.step_count
+    channel = np.tile(step[:, 0].astype(int), steps)
+    weight = np.tile(step[:, 1] * experiment.dt, steps)
+    if experiment.final == "projective":
+        last = slice(len(channel) - len(step), None)
+        weight[last][np.isin(channel[last], monitors)] = 0.0
+    reads = np.concatenate([[0], len(step) * np.arange(1, steps + 1) - len(after)])
+    return Schedule(channel, np.repeat(experiment.midpoints, len(step)), weight, reads)
+
+
+def continuous_schedule(
+    experiment: Experiment,
+    channels: Sequence[Channel],
+    times: Floats,
+    rates: Callable[[Floats], Floats],
+    *,
+    rough: bool = False,
+) -> Schedule:
+    """A splitting of the master equation between `times`, which start at 0.
+
+    `rates` maps times to shape (channel, time), and sets the substeps. The error in an expectation
+    is about 10⁻⁶, or a few in 10³ if `rough`, which is several times cheaper.
+    """
+    gaps = np.diff(times)
+    phases = gaps * _fastest_frequency(channels, times, rates)
+    second_order = rough or phases.max(initial=0) < 0.01
+    sweeps, largest_phase = (_SECOND_ORDER, 0.35) if second_order else (_FOURTH_ORDER, 0.8)
+    channel, offset, weight = _substep(_layers(experiment, channels), sweeps)
+    counts = np.maximum(1, np.ceil(phases / largest_phase))
+    if counts.sum() * len(channel) > _MAX_OPERATIONS:
+        raise InputError(
+            f"the state turns by about {phases.sum():.3g} radians, too far to follow; check that "
+            "times and coefficients use the same unit"
+        )
+    counts = _resolve_pulses(times, counts.astype(int), rates, sweeps, 3e-3 if rough else 1e-6)
+    starts, lengths = _substeps(times, counts)
+    ends = np.cumsum(counts) * len(channel)
+    taps = np.array(_numbers(channels, "tap"), dtype=int)
+    at = np.repeat(ends, len(taps))
+    return Schedule(
+        np.insert(np.tile(channel, len(starts)), at, np.tile(taps, len(gaps))),
+        np.insert((starts[:, None] + np.outer(lengths, offset)).ravel(), at, 0.0),
+        np.insert(np.outer(lengths, weight).ravel(), at, 0.0),
+        np.concatenate([[0], ends + len(taps) * np.arange(1, len(gaps) + 1)]),
+    )
+
+
+def schedule_amounts(schedule: Schedule, rates: Callable[[Floats], Floats]) -> Floats:
+    """weight·rate for each operation."""
+    times, index = np.unique(schedule.time, return_inverse=True)
+    return schedule.weight * rates(times)[schedule.channel, index]
+
+
+def _numbers(channels: Sequence[Channel], *kinds: str) -> list[int]:
+    return [number for number, channel in enumerate(channels) if channel.kind in kinds]
+
+
+def _monitors(experiment: Experiment, channels: Sequence[Channel]) -> list[int]:
+    gamma = experiment.monitoring
+    return [number for number in _numbers(channels, "monitor") if gamma[channels[number].qubit]]
+
+
+def _layers(experiment: Experiment, channels: Sequence[Channel]) -> list[list[int]]:
+    """Groups of channels that commute. The first holds no term, and time advances with it."""
+    layers: list[list[int]] = []
+    for number in _numbers(channels, "term"):
+        for layer in layers:
+            if all(commute(channels[number].pauli, channels[other].pauli) for other in layer):
+                layer.append(number)
+                break
+        else:
+            layers.append([number])
+    decays = _monitors(experiment, channels) + _numbers(channels, "relaxation", "dephasing")
+    return [decays, _numbers(channels, "depolarizing"), *layers]
+
+
+def _substep(layers: list[list[int]], sweeps: Sequence[float]) -> tuple[Integers, Floats, Floats]:
+    """Channels, times and weights of a substep of length 1, with repeated layers merged."""
+    visits = []
+    for index, weight in enumerate(sweeps):
+        order = range(len(layers))[:: -1 if index % 2 else 1]
+        visits += [(layer, sum(sweeps[: index | 1]), weight) for layer in order]
+    operations = []
+    for layer, repeats in groupby(visits, key=lambda visit: visit[0]):
+        _, times, weights = zip(*repeats, strict=True)
+        operations += [(number, times[0], sum(weights)) for number in layers[layer]]
+    channel, offset, total = np.array(operations).reshape(-1, 3).T
+    return channel.astype(int), offset, total
+
+
+def _fastest_frequency(
+    channels: Sequence[Channel], times: Floats, rates: Callable[[Floats], Floats]
+) -> Floats:
+    """For each interval, a bound on how fast any one qubit turns or decays."""
+    inside = times[:-1, None] + np.outer(np.diff(times), np.linspace(0.1, 0.9, 5))
+    sizes = np.abs(rates(inside.ravel())).reshape(len(channels), -1, 5).max(axis=2)
+    per_qubit: dict[int, Floats] = {}
+    for channel, size in zip(channels, sizes, strict=True):
+        for qubit in support(channel.pauli):
+            per_qubit[qubit] = per_qubit.get(qubit, 0) + size * (2 if channel.kind == "term" else 1)
+    return np.max(list(per_qubit.values()), axis=0)
+
+
+def _substeps(times: Floats, counts: Integers) -> tuple[Floats, Floats]:
+    lengths = np.repeat(np.diff(times) / counts, counts)
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.repeat(times[:-1], counts) + within * lengths, lengths
+
+
+def _resolve_pulses(
+    times: Floats,
+    counts: Integers,
+    rates: Callable[[Floats], Floats],
+    sweeps: Sequence[float],
+    tolerance: float,
+) -> Integers:
+    """More substeps wherever the splitting's own nodes miss the area under a rate."""
+    _, offset, weight = _substep([[], [0]], sweeps)
+
+    def areas(counts: Integers) -> Floats:
+        starts, lengths = _substeps(times, counts)
+        values = rates((starts[:, None] + np.outer(lengths, offset)).ravel())
+        pieces = values.reshape(len(values), -1, len(offset)) @ weight * lengths
+        return np.add.reduceat(pieces, np.cumsum(counts) - counts, axis=1)
+
+    # A jump never converges to the tolerance, so the doubling has an end.
+    for _ in range(8):
+        missed = np.abs(areas(counts) - areas(3 * counts)).max(axis=0) > tolerance
+        if not missed.any():
+            break
+        counts = np.where(missed, 2 * counts, counts)
+    return counts

@@ -1,0 +1,157 @@
+"""Which rows of the state each channel touches.
+
+A Pauli string is a key: its X bits, with its Z bits above them. Y has both.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qhl.dynamics.channels import Channel
+from qhl.model.arrays import Flags, Floats, Integers
+from qhl.model.probes import bloch_vectors
+from qhl.model.terms import factors
+
+KEY_QUBITS = 31
+_X_BITS = (1 << KEY_QUBITS) - 1
+
+
+class Tables(NamedTuple):
+    """Channel c acts on the pairs (first[i], second[i]) for i from bounds[c, 0] to bounds[c, 1],
+    and on the single rows first[i] from there to bounds[c, 2]."""
+
+    bounds: Integers
+    first: Integers
+    second: Integers
+
+
+def pauli_key(pauli: str) -> int:
+    return sum(
+        ((axis != "Z") << qubit) | ((axis != "X") << (qubit + KEY_QUBITS))
+        for qubit, axis in factors(pauli)
+    )
+
+
+def reachable_strings(channels: Sequence[Channel], seeds: Iterable[int], limit: int) -> Integers:
+    """The sorted keys of all strings that the seeds' expectations depend on, which a symmetry can
+    make far fewer than 4ⁿ. The search stops once it has more than `limit`."""
+    found = fresh = np.unique([0, *seeds])
+    while len(fresh) and len(found) <= limit:
+        reached = [fresh[:0]]
+        for channel in channels:
+            key = pauli_key(channel.pauli)
+            if channel.kind == "term":
+                reached.append(fresh[_anticommute(fresh, key)] ^ key)
+            elif channel.kind == "relaxation":
+                reached.append(fresh[~_anticommute(fresh, key)] & ~key)
+        fresh = np.setdiff1d(_distinct(np.concatenate(reached)), found, assume_unique=True)
+        found = np.sort(np.concatenate([found, fresh]))
+    return found
+
+
+def tapped_strings(channels: Sequence[Channel], keys: Integers) -> Integers:
+    """The strings that the taps mix into `keys`."""
+    taps = [pauli_key(channel.pauli) for channel in channels if channel.kind == "tap"]
+    return _distinct(np.concatenate([keys, *(keys[~_anticommute(keys, z)] ^ z for z in taps)]))
+
+
+def pauli_tables(channels: Sequence[Channel], keys: Integers) -> Tables:
+    """Tables for a state whose rows are the expectations of the sorted `keys`."""
+    entries = []
+    for channel in channels:
+        key = pauli_key(channel.pauli)
+        flips = _anticommute(keys, key)
+        none = np.zeros(0, dtype=int)
+        if channel.kind == "term":
+            # d⟨P⟩/dθ = 2i⟨WP⟩, so P leads the pair where WP = i·(P's partner).
+            leaders = np.flatnonzero(flips & (_product_phase(key, keys) == 1))
+            entries.append((*_with_partners(keys, leaders, key), none))
+        elif channel.kind == "depolarizing":
+            entries.append((none, none, np.flatnonzero(flips | (keys & key != 0))))
+        elif channel.kind == "dephasing":
+            entries.append((none, none, np.flatnonzero(flips)))
+        else:  # the rows with I on the qubit lead those with Z; X and Y stand alone
+            leaders = np.flatnonzero(~flips & (keys & key == 0))
+            singles = none if channel.kind == "tap" else np.flatnonzero(flips)
+            entries.append((*_with_partners(keys, leaders, key), singles))
+    return _joined(entries)
+
+
+def amplitude_tables(channels: Sequence[Channel], qubits: int) -> Tables:
+    """Tables for a state vector, with rows Re ψ₀, Im ψ₀, Re ψ₁, …, on which −iW is real."""
+    rows = np.arange(2 << qubits)
+    index, imaginary = rows >> 1, rows & 1
+    entries = []
+    for channel in channels:
+        key = pauli_key(channel.pauli)
+        x, z = key & _X_BITS, key >> KEY_QUBITS
+        if channel.kind == "term":
+            phase = ((x & z).bit_count() + 2 * _ones(index & z) + 3 + imaginary) % 4
+            leads, partner = phase < 2, 2 * (index ^ x) + (phase & 1)
+        else:
+            leads, partner = index & z == 0, rows + 2 * z
+        entries.append((rows[leads], partner[leads], rows[:0]))
+    return _joined(entries)
+
+
+def pauli_expectations(keys: Integers, probes: Sequence[str]) -> Floats:
+    """The probes as states of shape (row, probe)."""
+    bloch = bloch_vectors(probes)
+    states = np.ones((len(keys), len(probes)))
+    for qubit in range(bloch.shape[1]):
+        x, y, z = bloch[:, qubit].T
+        letter = (keys >> qubit & 1) + 2 * (keys >> (qubit + KEY_QUBITS) & 1)
+        states *= np.array([np.ones(len(probes)), x, z, y])[letter]
+    return states
+
+
+def amplitudes(probes: Sequence[str]) -> Floats:
+    """The probes as state vectors of shape (row, probe), in the rows of `amplitude_tables`."""
+    vectors = np.ones((len(probes), 1), dtype=complex)
+    for x, y, z in bloch_vectors(probes).transpose(1, 2, 0):
+        phase = np.where(z == 0, x + 1j * y, 1)
+        up, down = np.sqrt((1 + z) / 2), phase * np.sqrt((1 - z) / 2)
+        vectors = np.hstack([vectors * up[:, None], vectors * down[:, None]])
+    return np.ascontiguousarray(vectors.view(float).T)
+
+
+def _distinct(keys: Integers) -> Integers:
+    # Several times faster on integers than np.unique, which hashes.
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) != 0]
+
+
+def _ones(bits: Integers | int) -> Integers:
+    return np.bitwise_count(bits).astype(np.int64)
+
+
+def _anticommute(keys: Integers, key: int) -> Flags:
+    swapped = (key >> KEY_QUBITS) | ((key & _X_BITS) << KEY_QUBITS)
+    return np.bitwise_count(keys & swapped) & 1 == 1
+
+
+def _product_phase(key: int, keys: Integers) -> Integers:
+    """k in W·P = iᵏ·R, from the form i^(x·z) XˣZᶻ of each string."""
+    product = keys ^ key
+    ys = [_ones(string & (string >> KEY_QUBITS)) for string in (key, keys, product)]
+    return (ys[0] + ys[1] - ys[2] + 2 * _ones(keys & (key >> KEY_QUBITS))) % 4
+
+
+def _with_partners(keys: Integers, leaders: Integers, key: int) -> tuple[Integers, Integers]:
+    wanted = keys[leaders] ^ key
+    partners = np.searchsorted(keys, wanted) % len(keys)
+    present = keys[partners] == wanted
+    return leaders[present], partners[present]
+
+
+def _joined(entries: Sequence[tuple[Integers, Integers, Integers]]) -> Tables:
+    sizes = np.array([(0, len(first), len(singles)) for first, _, singles in entries])
+    first = np.concatenate([part for lead, _, singles in entries for part in (lead, singles)])
+    second = np.concatenate([part for _, follow, singles in entries for part in (follow, singles)])
+    # Unsigned indices spare the kernels a test for negative ones.
+    return Tables(
+        np.cumsum(sizes).reshape(-1, 3).astype(np.uint32),
+        first.astype(np.uint32),
+        second.astype(np.uint32),
+    )

@@ -1,0 +1,84 @@
+"""The errors that qhl raises on purpose, and the checks that most inputs share."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class QhlError(Exception):
+    """A failure with a message meant for the user. The commands exit with status 1."""
+
+
+class InputError(QhlError, ValueError):
+    """Bad input; the message names the cause and the place. The commands exit with status 2."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of the message of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it: escaped, and short enough to read."""
+    text = repr(value)
+    return text if len(text) <= 70 else text[:67] + "..."
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The nearest known word as a question, or else all of them."""
+    options = list(known)
+    nearest = difflib.get_close_matches(word[:100].lower(), options, n=1, cutoff=0.6)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"use one of {', '.join(options)}"
+
+
+def check_choice(value: object, options: Iterable[str], place: str) -> str:
+    known = list(options)
+    if isinstance(value, str) and value.strip().lower() in known:
+        return value.strip().lower()
+    raise InputError(f"{place}: {shown(value)} is not known; {suggestion(str(value), known)}")
+
+
+def check_flag(value: object, place: str) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{place}: must be true or false, not {shown(value)}")
+    return value
+
+
+def check_number(value: object, place: str, *, minimum: float = -math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{place}: must be a real number, not {shown(value)}")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise InputError(f"{place}: must be finite, not {number}")
+    if number < minimum:
+        rule = "must not be negative" if minimum == 0 else f"must be at least {minimum:g}"
+        raise InputError(f"{place}: {rule}, but is {number:g}")
+    return number
+
+
+def check_positive(value: object, place: str) -> float:
+    number = check_number(value, place)
+    if number <= 0:
+        raise InputError(f"{place}: must be greater than 0, but is {number:g}")
+    return number
+
+
+def check_integer(value: object, place: str, *, minimum: int = 1, maximum: int = 2**63 - 1) -> int:
+    number = check_number(value, place)
+    if not number.is_integer():
+        raise InputError(f"{place}: must be a whole number, not {shown(value)}")
+    whole = int(value) if isinstance(value, numbers.Integral) else int(number)
+    if whole < minimum:
+        raise InputError(f"{place}: must be at least {minimum}, but is {shown(whole)}")
+    if whole > maximum:
+        raise InputError(f"{place}: must be at most {maximum:,}, but is {shown(whole)}")
+    return whole

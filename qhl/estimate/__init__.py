@@ -1,0 +1,1 @@
+"""The estimators, which turn records into coefficients with error bars."""

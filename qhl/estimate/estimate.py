@@ -1,0 +1,96 @@
+"""What every estimator returns."""
+
+from dataclasses import dataclass
+
+from qhl.model.arrays import Floats
+from qhl.model.experiment import Experiment
+from qhl.records.averaged import Records
+
+# The chance that a run with no error flags any term at all.
+SIGNIFICANCE = 0.01
+# Below this p-value the model does not describe the data.
+POOR_FIT = 1e-3
+
+
+@dataclass(frozen=True)
+class Difference:
+    """How one learned term differs from what was programmed.
+
+    Attributes:
+        programmed, learned: Averages over the window.
+        stderr: The standard error of `learned`, or NaN if unknown.
+        p_value: The chance of so large a difference, in level or in shape, if there were none in
+            any term. None if it could not be tested.
+    """
+
+    term: str
+    programmed: float
+    learned: float
+    stderr: float
+    p_value: float | None
+
+    @property
+    def difference(self) -> float:
+        return self.learned - self.programmed
+
+    @property
+    def significant(self) -> bool:
+        return self.p_value is not None and self.p_value < SIGNIFICANCE
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """One learned noise parameter: a rate per unit of time, or a readout's gain or offset."""
+
+    name: str
+    qubit: int
+    value: float
+    stderr: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A reconstructed Hamiltonian.
+
+    Attributes:
+        method: The estimator that made it.
+        terms, times: The axes of `values`, `stderr` and `programmed`.
+        values: The whole coefficients, programmed part included.
+        stderr: Their standard errors; NaN where unknown.
+        differences: One summary for each term.
+        p_value, chi2_per_dof: The goodness of fit, or None where the data cannot give one.
+        unidentifiable: Terms that this data cannot determine.
+        suggested_terms: Terms that the model seems to lack, most significant first.
+        noise: The learned noise, if any.
+        warnings: Reasons for doubt, the gravest first.
+        notes: Choices that qhl made.
+        records, fitted: The data, with repeats merged, and the fit's value for each of its rows.
+    """
+
+    method: str
+    experiment: Experiment
+    terms: tuple[str, ...]
+    times: Floats
+    values: Floats
+    stderr: Floats
+    programmed: Floats
+    differences: tuple[Difference, ...]
+    records: Records
+    fitted: Floats
+    p_value: float | None = None
+    chi2_per_dof: float | None = None
+    unidentifiable: tuple[str, ...] = ()
+    suggested_terms: tuple[str, ...] = ()
+    noise: tuple[NoiseEstimate, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def significant_terms(self) -> tuple[str, ...]:
+        """The terms that differ from what was programmed."""
+        return tuple(difference.term for difference in self.differences if difference.significant)
+
+    @property
+    def fits(self) -> bool:
+        """False if the goodness of fit rejects the model."""
+        return self.p_value is None or self.p_value >= POOR_FIT

@@ -1,0 +1,155 @@
+"""A likelihood near one point, combined with a Gaussian prior.
+
+A prior is a list of factors, one per block of parameters: the block is factor·u, with u standard
+normal. Unlike a precision matrix, that can hold a function exactly straight or exactly smooth.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from qhl.model.arrays import Floats, Integers
+
+Matrix = Any  # dense, or a scipy sparse array
+Prior = list[Floats]
+
+# How many parameters a block's marginal takes into account. Up to here that is all of them.
+_NEIGHBORHOOD = 900
+_SPARSE_NEIGHBORHOOD = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """−2 log L at point + δ is about cost − 2·score·δ + δ·information·δ."""
+
+    point: Floats
+    cost: float
+    score: Floats
+    information: Matrix
+
+    def score_at(self, vector: Floats) -> Floats:
+        return self.score - self.information @ (vector - self.point)
+
+
+class Marginal(NamedTuple):
+    """What the data says of one block b once the others are integrated out:
+    log L = pull·b − ½ b·information·b. The parameters `others` then follow as response·b."""
+
+    information: Floats
+    pull: Floats
+    others: Integers
+    response: Floats
+
+
+class Cholesky(NamedTuple):
+    solve: Callable[[Floats], Floats]
+    log_determinant: float
+
+
+def stacked(prior: Prior) -> sparse.csr_array:
+    return sparse.csr_array(sparse.block_diag(prior))
+
+
+def sandwich(factor: sparse.csr_array, matrix: Matrix) -> Matrix:
+    """factorᵀ·matrix·factor, dense if the matrix is."""
+    if sparse.issparse(matrix):
+        return factor.T @ matrix @ factor
+    dense = factor.toarray()
+    return dense.T @ matrix @ dense
+
+
+def cholesky_plus_identity(matrix: Matrix) -> Cholesky:
+    """Factorise 1 + matrix. A sparse one is reordered into a band, which keeps chains linear."""
+    # Rounding in a huge entry must not make a flat direction negative.
+    diagonal = 1 + 1e-13 * matrix.diagonal()
+    if not sparse.issparse(matrix):
+        lower = linalg.cho_factor(matrix + np.diag(diagonal), lower=True, check_finite=False)
+        return Cholesky(
+            lambda right: linalg.cho_solve(lower, right, check_finite=False),
+            2 * np.log(lower[0].diagonal()).sum(),
+        )
+    order = reverse_cuthill_mckee(sparse.csr_matrix(matrix), symmetric_mode=True)
+    place = np.argsort(order)
+    entries = sparse.coo_array(matrix)
+    row, column = place[entries.row], place[entries.col]
+    below = row >= column
+    band = np.zeros(((row - column).max(initial=0) + 1, len(order)), order="F")
+    band[(row - column)[below], column[below]] = entries.data[below]
+    band[0] += diagonal[order]
+    band = linalg.cholesky_banded(band, lower=True, overwrite_ab=True, check_finite=False)
+    return Cholesky(
+        lambda right: linalg.cho_solve_banded((band, True), right[order], check_finite=False)[
+            place
+        ],
+        2 * np.log(band[0]).sum(),
+    )
+
+
+def posterior_mean(quadratic: Quadratic, prior: Prior) -> Floats:
+    factor = stacked(prior)
+    pull = factor.T @ quadratic.score_at(np.zeros_like(quadratic.point))
+    return factor @ cholesky_plus_identity(sandwich(factor, quadratic.information)).solve(pull)
+
+
+def marginals(
+    quadratic: Quadratic, prior: Prior, blocks: Sequence[slice], wanted: Sequence[int]
+) -> Iterator[Marginal]:
+    """The marginal of each wanted block, without its own prior.
+
+    In a large problem only the most strongly coupled blocks are integrated out, and the rest are
+    held at their best values. `prior` is read afresh for each block, so a caller may change it.
+    """
+    best = posterior_mean(quadratic, prior)
+    score = quadratic.score_at(best)
+    neighbors = _neighbor_finder(quadratic.information, blocks)
+    for block in wanted:
+        near = neighbors(block)
+        index = np.concatenate([np.arange(blocks[b].start, blocks[b].stop) for b in [block, *near]])
+        matrix = quadratic.information[index][:, index]
+        matrix = matrix.toarray() if sparse.issparse(matrix) else matrix
+        pull = score[index] + matrix @ best[index]
+        own = blocks[block].stop - blocks[block].start
+        factor = linalg.block_diag(*(prior[b] for b in near)) if near else np.zeros((0, 0))
+        coupling = factor.T @ matrix[own:, :own]
+        solved = cholesky_plus_identity(factor.T @ matrix[own:, own:] @ factor).solve(coupling)
+        information = matrix[:own, :own] - coupling.T @ solved
+        response = -factor @ solved
+        yield Marginal(
+            (information + information.T) / 2,
+            pull[:own] + response.T @ pull[own:],
+            index[own:],
+            response,
+        )
+
+
+def block_posterior(marginal: Marginal, factor: Floats) -> tuple[Floats, Floats, float]:
+    """The block's mean and covariance under the prior factor·u, and the log of the evidence."""
+    strengths, directions = np.linalg.eigh(factor.T @ marginal.information @ factor)
+    precision = 1 + np.maximum(strengths, 0)
+    shapes = factor @ directions
+    pulls = shapes.T @ marginal.pull
+    evidence = np.sum(pulls**2 / precision - np.log(precision)) / 2
+    return shapes @ (pulls / precision), (shapes / precision) @ shapes.T, float(evidence)
+
+
+def _neighbor_finder(information: Matrix, blocks: Sequence[slice]) -> Callable[[int], list[int]]:
+    sizes = np.array([block.stop - block.start for block in blocks])
+    if sizes.sum() <= _NEIGHBORHOOD:
+        return lambda block: [other for other in range(len(blocks)) if other != block]
+    member = stacked([np.ones((size, 1)) for size in sizes])
+    overlap = sparse.csr_array(member.T @ (information * information) @ member)
+    scale = np.sqrt(overlap.diagonal()) + 1e-300
+    budget = _SPARSE_NEIGHBORHOOD if sparse.issparse(information) else _NEIGHBORHOOD
+
+    def neighbors(block: int) -> list[int]:
+        span = slice(overlap.indptr[block], overlap.indptr[block + 1])
+        coupled = overlap.indices[span]
+        ranked = coupled[np.argsort(-overlap.data[span] / scale[coupled], kind="stable")]
+        ranked = ranked[ranked != block]
+        return [int(b) for b in ranked[np.cumsum(sizes[ranked]) <= max(budget, 12 * sizes.max())]]
+
+    return neighbors

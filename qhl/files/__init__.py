@@ -1,0 +1,1 @@
+"""Reading and writing: experiment files, tables, and run directories."""

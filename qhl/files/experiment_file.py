@@ -1,0 +1,134 @@
+"""The experiment file, in both directions. Its values are checked by Experiment itself."""
+
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from qhl.errors import InputError, located, shown, suggestion
+from qhl.files.disk import StrPath, decode, read_bytes
+from qhl.files.typed_toml import parse_toml
+from qhl.model.coefficients import Coefficient, Samples, evaluate
+from qhl.model.experiment import Experiment
+from qhl.model.expression import Expression
+from qhl.model.options import LocalOptions, ProbeDesign
+
+MAX_BYTES = 64 * 2**20
+# Samples per step with which a Python function is stored under continuous evolution.
+_SAMPLES_PER_STEP = 16
+
+# Section → key → argument of Experiment.
+_ARGUMENTS = {
+    "learn": {"terms": "learn", "constant": "constant", "noise": "learn_noise"},
+    "time": {key: key for key in ("duration", "steps", "evolution")},
+    "measurement": {key: key for key in ("gamma", "final", "mode", "ancillas")},
+    "run": {key: key for key in ("backend", "shots", "seed", "method")},
+}
+_GROUPS: dict[str, Any] = {"probes": ProbeDesign, "local": LocalOptions}
+_KEYS = {section: list(keys) for section, keys in _ARGUMENTS.items()} | {
+    section: [field.name for field in fields(group)] for section, group in _GROUPS.items()
+}
+_KEYS["probes"].append("states")
+_TOP_LEVEL = ("qubits", "hamiltonian", "planted", *_KEYS)
+
+
+def load_experiment(path: StrPath) -> Experiment:
+    """Read and check an experiment file."""
+    with located(path):
+        return parse_experiment(decode(read_bytes(Path(path), MAX_BYTES)))
+
+
+def parse_experiment(text: str) -> Experiment:
+    document = _known_keys(parse_toml(text), _TOP_LEVEL, "")
+    if "qubits" not in document:
+        raise InputError("qubits: is missing; it must stand above the first [section]")
+    arguments = {key: document.get(key) for key in ("qubits", "hamiltonian", "planted")}
+    for name in ("hamiltonian", "planted"):
+        if isinstance(arguments[name], dict) and "qubits" in arguments[name]:
+            raise InputError(f"{name}: 'qubits' must stand above the first [section]")
+    for section, keys in _KEYS.items():
+        if section not in document:
+            continue
+        if not isinstance(document[section], dict):
+            raise InputError(f"{section}: must be a [{section}] section with keys in it")
+        given = _known_keys(document[section], keys, f"{section}.")
+        if section in _ARGUMENTS:
+            arguments |= {_ARGUMENTS[section][key]: value for key, value in given.items()}
+        elif "states" not in given:
+            arguments[section] = _GROUPS[section](**given)
+        elif len(given) == 1:
+            arguments[section] = given["states"]
+        else:
+            raise InputError("probes: give either states, or kind and count, but not both")
+    return Experiment(**arguments)
+
+
+def experiment_document(experiment: Experiment) -> dict[str, Any]:
+    """The experiment as TOML data. A Python function becomes its samples."""
+    document: dict[str, Any] = {"qubits": experiment.qubits}
+    for name in ("hamiltonian", "planted"):
+        if terms := getattr(experiment, name):
+            document[name] = {term: _stored(value, experiment) for term, value in terms.items()}
+    for section, keys in _ARGUMENTS.items():
+        document[section] = _present({key: getattr(experiment, name) for key, name in keys.items()})
+    for section, group in _GROUPS.items():
+        value = getattr(experiment, section)
+        document[section] = _present(
+            asdict(value) if isinstance(value, group) else {"states": value}
+        )
+    return document
+
+
+def experiment_text(experiment: Experiment) -> str:
+    document = experiment_document(experiment)
+    lines = [f"qubits = {document.pop('qubits')}\n"]
+    for name in ("hamiltonian", "planted"):
+        lines += [f"\n[{name}]\n"] * (name in document)
+        # The library would write samples after the other terms, and so change the Trotter order.
+        for term, value in document.pop(name, {}).items():
+            if isinstance(value, dict):
+                lines += [f'"{term}" = {{times = {value["times"]}, values = {value["values"]}}}\n']
+            else:
+                lines += [tomli_w.dumps({term: value})]
+    return "".join(lines) + "\n" + tomli_w.dumps(document)
+
+
+def _present(values: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: list(value) if isinstance(value, tuple) else value
+        for key, value in values.items()
+        if value is not None
+    }
+
+
+def _stored(coefficient: Coefficient, experiment: Experiment) -> Any:
+    if isinstance(coefficient, Expression):
+        return coefficient.text
+    if isinstance(coefficient, Samples):
+        return {"times": list(coefficient.times), "values": list(coefficient.values)}
+    if not callable(coefficient):
+        return coefficient
+    if not experiment.has_steps:
+        return "a Python function"
+    times = experiment.midpoints
+    if experiment.evolution == "continuous":
+        count = max(2000, _SAMPLES_PER_STEP * experiment.step_count)
+        times = np.linspace(0, experiment.record_times[-1], count + 1)
+    return {"times": times.tolist(), "values": evaluate(coefficient, times).tolist()}
+
+
+def _known_keys(table: dict[str, Any], known: Any, prefix: str) -> dict[str, Any]:
+    found = {}
+    for key, value in table.items():
+        name = key.strip().lower()
+        if name not in known:
+            homes = [f"[{section}]" for section, keys in _KEYS.items() if name in keys]
+            homes += ["the top, above the first section"] * (name == "qubits")
+            hint = f"it belongs in {' or '.join(homes)}" if homes else suggestion(name, known)
+            raise InputError(f"unknown key {shown(prefix + key)}; {hint}")
+        if name in found:
+            raise InputError(f"{prefix}{name}: is given twice")
+        found[name] = value
+    return found

@@ -1,0 +1,91 @@
+"""coefficients.csv and summary.json."""
+
+import hashlib
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qhl.errors import InputError
+from qhl.estimate.estimate import Estimate
+from qhl.files.disk import check_folder, write_atomically
+from qhl.files.experiment_file import experiment_document
+from qhl.files.run_directory import is_run, package_versions, read_json, write_json
+from qhl.files.tables import csv_text
+from qhl.model.experiment import Experiment
+from qhl.records.averaged import Records
+
+COEFFICIENTS, SUMMARY, REPORT = "coefficients.csv", "summary.json", "report.html"
+
+
+def fingerprints(experiment: Experiment, records: Records) -> dict[str, str]:
+    """Digests by which a later fit recognises its own output folder."""
+    document = experiment_document(experiment.blinded())
+    physics = [
+        document.get(key) for key in ("qubits", "hamiltonian", "learn", "time", "measurement")
+    ]
+    contents = {"experiment": json.dumps(physics).encode(), "data": np.sort(records.z).tobytes()}
+    return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}
+
+
+def check_results_folder(folder: Path, digests: dict[str, str]) -> None:
+    """Results may replace those of the same experiment or the same data, and nothing else."""
+    check_folder(folder)
+    if not is_run(folder) and not any(
+        (folder / n).exists() for n in (COEFFICIENTS, SUMMARY, REPORT)
+    ):
+        return
+    try:
+        stored = read_json(folder / SUMMARY).get("fingerprints")
+    except InputError:
+        stored = None
+    same = [isinstance(stored, dict) and stored.get(key) == digests[key] for key in digests]
+    if not (same[1] if is_run(folder) else any(same)):
+        raise InputError(f"{folder}: holds another experiment; choose another output folder")
+
+
+def coefficient_rows(estimate: Estimate) -> list[tuple[float, str, float, float]]:
+    return [
+        (time, term, value, error)
+        for term, values, errors in zip(
+            estimate.terms, estimate.values, estimate.stderr, strict=True
+        )
+        for time, value, error in zip(
+            estimate.times.tolist(), values.tolist(), errors.tolist(), strict=True
+        )
+    ]
+
+
+def write_tables(folder: Path, estimate: Estimate, digests: dict[str, str]) -> None:
+    summary = {
+        "method": estimate.method,
+        "p_value": estimate.p_value,
+        "chi2_per_dof": estimate.chi2_per_dof,
+        "significant_terms": estimate.significant_terms,
+        "unidentifiable": estimate.unidentifiable,
+        "suggested_terms": estimate.suggested_terms,
+        "warnings": estimate.warnings,
+        "notes": estimate.notes,
+        "differences": [
+            asdict(entry) | {"difference": entry.difference, "significant": entry.significant}
+            for entry in estimate.differences
+        ],
+        "noise": [asdict(entry) for entry in estimate.noise],
+        "fingerprints": digests,
+        "versions": package_versions(),
+    }
+    # The summary goes first: it is what marks the folder as ours.
+    write_json(folder / SUMMARY, _without_nan(summary))
+    header = ("time", "term", "value", "stderr")
+    write_atomically(folder / COEFFICIENTS, csv_text(header, coefficient_rows(estimate)))
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_nan(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""What an experiment is: terms, coefficients, graphs, probes and noise."""

@@ -1,0 +1,88 @@
+"""Coefficients μ(t): a number, an expression, a callable or sampled values."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qhl.errors import InputError, check_number, shown
+from qhl.model.arrays import Floats
+from qhl.model.expression import Expression
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Values at increasing times, joined by straight lines and held flat past both ends."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+
+    def __call__(self, times: Floats) -> Floats:
+        return np.interp(times, self.times, self.values)
+
+
+Coefficient = float | Expression | Samples | Callable[[float], float]
+CoefficientLike = Coefficient | str | tuple[ArrayLike, ArrayLike] | Mapping[str, ArrayLike]
+
+
+def as_coefficient(value: Any) -> Coefficient:
+    """Read any accepted form. Samples are (times, values), or a mapping with those two keys."""
+    if isinstance(value, str):
+        return Expression(value)
+    if callable(value):
+        return value
+    if isinstance(value, Mapping):
+        if set(value) != {"times", "values"}:
+            raise InputError(f"samples need the keys times and values, not {shown(list(value))}")
+        return _samples(value["times"], value["values"])
+    if isinstance(value, tuple | list) or np.ndim(value) > 0:
+        if len(value) != 2:
+            raise InputError("samples need both their times and their values")
+        return _samples(*value)
+    return _real(value)
+
+
+def evaluate(coefficient: Coefficient, times: Floats) -> Floats:
+    """The coefficient at each time, all checked to be finite."""
+    if isinstance(coefficient, Expression | Samples):
+        values = coefficient(times)
+    elif callable(coefficient):
+        values = np.array([_call(coefficient, float(time)) for time in times])
+    else:
+        return np.full(len(times), coefficient)
+    if not np.isfinite(values).all():
+        first = np.argmin(np.isfinite(values))
+        raise InputError(f"must be finite, but is {values[first]} at t = {times[first]:g}")
+    return values
+
+
+def _call(function: Callable[[float], float], time: float) -> float:
+    try:
+        return _real(function(time))
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise InputError(f"the function failed at t = {time:g}: {error}") from error
+
+
+def _real(value: Any) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    # SparsePauliOp keeps complex coefficients, with rounding dust in the imaginary part.
+    if isinstance(value, complex) and abs(value.imag) <= 1e-12 * max(1.0, abs(value.real)):
+        value = value.real
+    return check_number(value, "the coefficient")
+
+
+def _samples(times: Any, values: Any) -> Samples:
+    if not all(isinstance(part, list | tuple) or np.ndim(part) == 1 for part in (times, values)):
+        raise InputError("samples need a list of times and a list of values")
+    if len(times) != len(values) or len(times) == 0:
+        raise InputError(f"samples have {len(times)} times and {len(values)} values")
+    samples = Samples(
+        tuple(check_number(time, "a sample's time") for time in times),
+        tuple(check_number(value, "a sample's value") for value in values),
+    )
+    if np.any(np.diff(samples.times) <= 0):
+        raise InputError("the times of the samples must increase")
+    return samples

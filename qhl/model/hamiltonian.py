@@ -1,0 +1,66 @@
+"""A Hamiltonian H(t) = Σ μ_m(t) W_m is a dictionary from terms to coefficients, in Trotter order."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qhl.errors import InputError, located, shown
+from qhl.model.arrays import Floats
+from qhl.model.coefficients import Coefficient, as_coefficient, evaluate
+from qhl.model.terms import parse_term, spell_term
+
+Hamiltonian = Mapping[str, Coefficient]
+
+
+def as_hamiltonian(source: Any, qubits: int | None = None) -> dict[str, Coefficient]:
+    """Check and normalise a mapping from terms to coefficients, or a Qiskit SparsePauliOp."""
+    if source is None:
+        return {}
+    if _is_pauli_operator(source):
+        source = _operator_terms(source)
+    if not isinstance(source, Mapping):
+        raise InputError(f"must map terms to coefficients, not be {shown(source)}")
+    hamiltonian = {}
+    for term, value in zip(as_terms(list(source), qubits), source.values(), strict=True):
+        with located(repr(term)):
+            hamiltonian[term] = as_coefficient(value)
+    return hamiltonian
+
+
+def as_terms(source: Any, qubits: int | None = None) -> tuple[str, ...]:
+    """Canonical terms from a list of them, or from the keys of a Hamiltonian."""
+    if _is_pauli_operator(source):
+        source = _operator_terms(source)
+    if isinstance(source, str) or not hasattr(source, "__iter__"):
+        raise InputError(f"must be a list of terms, not {shown(source)}")
+    terms: dict[str, object] = {}
+    for text in source:
+        term = parse_term(text, qubits)
+        if term in terms:
+            raise InputError(f"{shown(text)} repeats the term {shown(terms[term])}")
+        terms[term] = text
+    return tuple(terms)
+
+
+def coefficient_table(hamiltonian: Hamiltonian, terms: Sequence[str], times: Floats) -> Floats:
+    """μ of shape (term, time), with 0 for a term that the Hamiltonian lacks."""
+    table = np.zeros((len(terms), len(times)))
+    for row, term in enumerate(terms):
+        with located(repr(term)):
+            table[row] = evaluate(hamiltonian.get(term, 0.0), times)
+    return table
+
+
+def _is_pauli_operator(source: object) -> bool:
+    # Recognised by its method, because the engine imports no Qiskit.
+    return hasattr(source, "to_sparse_list")
+
+
+def _operator_terms(operator: Any) -> dict[str, Any]:
+    terms: dict[str, Any] = {}
+    for axes, qubits, value in operator.to_sparse_list():
+        if axes:  # the identity is a global phase
+            term = spell_term(zip(qubits, axes, strict=True))
+            terms[term] = terms.get(term, 0) + value
+    return terms

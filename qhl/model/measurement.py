@@ -1,0 +1,23 @@
+"""The strength of each measurement: cos θ = exp(−Γ·dt), and a record is mean(x)/sin θ."""
+
+import numpy as np
+
+from qhl.model.arrays import Floats
+from qhl.model.experiment import Experiment
+
+
+def weak_strength(gamma: Floats, dt: float) -> Floats:
+    """sin θ of a weak measurement at rate Γ."""
+    return np.sqrt(-np.expm1(-2 * gamma * dt))
+
+
+def step_strengths(experiment: Experiment) -> Floats:
+    """sin θ of shape (step, qubit): 1 for a projective read, and 0 where nothing is read."""
+    strengths = np.tile(
+        weak_strength(experiment.monitoring, experiment.dt), (experiment.step_count, 1)
+    )
+    if experiment.mode == "projective":
+        strengths[:] = 1.0
+    elif experiment.final == "projective":
+        strengths[-1] = 1.0
+    return strengths

@@ -1,0 +1,72 @@
+"""The small groups of settings inside an experiment."""
+
+from dataclasses import dataclass
+
+from qhl.errors import InputError, check_choice, check_integer, check_number
+
+PROBE_KINDS = ("random", "coloring", "hybrid")
+MAX_PROBES = 100_000
+
+
+@dataclass(frozen=True)
+class ProbeDesign:
+    """How to choose the probes: the `[probes]` section, when it lists no states.
+
+    Attributes:
+        kind: "random", "coloring" (the paper's smallest set), or "hybrid" (coloring, filled up
+            with random probes).
+        count: The number of probes. By default it follows from the terms to learn.
+        seed: Seeds the choice. By default it is the experiment's seed.
+    """
+
+    kind: str = "random"
+    count: int | None = None
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, object] = {"kind": check_choice(self.kind, PROBE_KINDS, "probes.kind")}
+        if self.count is not None:
+            checked["count"] = check_integer(self.count, "probes.count", maximum=MAX_PROBES)
+        if self.seed is not None:
+            checked["seed"] = check_integer(self.seed, "probes.seed", minimum=0)
+        vars(self).update(checked)
+
+
+@dataclass(frozen=True)
+class LocalOptions:
+    """Options of the paper's estimator: the `[local]` section. The defaults are the paper's.
+
+    Attributes:
+        window: Points in the Savitzky-Golay filter. By default a tenth of the record but at least
+            21, or a quarter of a record shorter than 50.
+        order: The degree of the filter's polynomial.
+        cutoff: Singular values of a local matrix below this absolute size are dropped.
+        update: How states advance: "euler", or "rk4" for fourth order.
+        merge: How a term seen by several qubits is settled: "mean", or "weighted" least squares.
+        bootstrap: Replicas for the error bars; 0 for none. By default 50 if that takes seconds.
+    """
+
+    window: int | None = None
+    order: int = 3
+    cutoff: float = 5e-3
+    update: str = "euler"
+    merge: str = "mean"
+    bootstrap: int | None = None
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            order=check_integer(self.order, "local.order", maximum=11),
+            cutoff=check_number(self.cutoff, "local.cutoff", minimum=0),
+            update=check_choice(self.update, ("euler", "rk4"), "local.update"),
+            merge=check_choice(self.merge, ("mean", "weighted"), "local.merge"),
+        )
+        if self.bootstrap is not None:
+            replicas = check_integer(self.bootstrap, "local.bootstrap", minimum=0, maximum=100_000)
+            if 0 < replicas < 5:
+                raise InputError(f"local.bootstrap: must be 0 or at least 5, but is {replicas}")
+            vars(self).update(bootstrap=replicas)
+        if self.window is not None:
+            window = check_integer(self.window, "local.window", minimum=self.order + 1)
+            if window % 2 == 0:
+                raise InputError(f"local.window: must be odd, but is {window}")
+            vars(self).update(window=window)

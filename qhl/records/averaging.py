@@ -1,0 +1,46 @@
+"""Turn single shots into records with standard errors."""
+
+import numpy as np
+
+from qhl.errors import InputError
+from qhl.model.arrays import Floats
+from qhl.model.experiment import Experiment
+from qhl.model.measurement import step_strengths
+from qhl.records.averaged import Records, records_from_grid
+from qhl.records.shots import Shots
+
+_BITS_AT_ONCE = 1 << 24
+
+
+def average_shots(shots: Shots, experiment: Experiment) -> Records:
+    """The record mean(x)/sin θ of every probe, step and qubit that was read."""
+    if (shots.steps, shots.qubits) != (experiment.step_count, experiment.qubits):
+        raise InputError(
+            f"the shots have {shots.steps} steps of {shots.qubits} qubits, but the experiment "
+            f"has {experiment.step_count} steps of {experiment.qubits} qubits"
+        )
+    counts = np.array([len(block) for block in shots.packed], dtype=float)[:, None, None]
+    ones = np.zeros((len(shots.probes), shots.steps, shots.qubits))
+    stride = max(1, _BITS_AT_ONCE // (shots.steps * shots.qubits))
+    for probe, block in enumerate(shots.packed):
+        for start in range(0, len(block), stride):
+            ones[probe] += shots.bits(probe, slice(start, start + stride)).sum(axis=0)
+    return records_from_means(shots.probes, 1 - 2 * ones / counts, counts, experiment)
+
+
+def records_from_means(
+    probes: tuple[str, ...], means: Floats, counts: Floats, experiment: Experiment
+) -> Records:
+    """Records from mean outcomes of shape (probe, step, qubit)."""
+    strengths = step_strengths(experiment)
+    if not strengths.any():
+        raise InputError('measurement: with gamma = 0 and final = "weak" nothing is measured')
+    strengths[strengths == 0] = np.nan
+    stderr = outcome_stderr(means, counts) / strengths
+    return records_from_grid(probes, experiment.record_times, means / strengths, stderr, counts)
+
+
+def outcome_stderr(mean: Floats, shots: Floats) -> Floats:
+    """The standard error of a mean of ±1. Two imagined shots keep it above zero at mean = ±1."""
+    shrunk = np.clip(mean, -1, 1) * shots / (shots + 2)
+    return np.sqrt((1 - shrunk**2) / shots)

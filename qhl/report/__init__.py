@@ -1,0 +1,1 @@
+"""Results for people: a table, plots, and one HTML page."""

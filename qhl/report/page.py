@@ -1,0 +1,74 @@
+"""report.html: one file that needs no network and runs no script."""
+
+import base64
+import io
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from qhl.estimate.estimate import SIGNIFICANCE, Estimate
+from qhl.report import plots, text
+
+_PANELS_PER_FIGURE = 12
+_ROWS_AT_FIRST = 20
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("qhl.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def answer_html(estimate: Estimate) -> str:
+    """The headline, warnings and table, as a notebook shows them."""
+    return _templates().get_template("answer.html").render(_answer(estimate))
+
+
+def report_html(estimate: Estimate, provenance: Mapping[str, str], experiment_text: str) -> str:
+    terms = [entry.term for entry in text.ranked(estimate)]
+    groups = [
+        terms[at : at + _PANELS_PER_FIGURE] for at in range(0, len(terms), _PANELS_PER_FIGURE)
+    ]
+    noise: dict[int, dict[str, str]] = {}
+    for entry in estimate.noise:
+        name = entry.name.replace("_", " ")
+        noise.setdefault(entry.qubit, {})[name] = text.with_error(entry.value, entry.stderr)
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            _answer(estimate),
+            bands=[(", ".join(g), _image(plots.coefficient_figure(estimate, g))) for g in groups],
+            records=_image(plots.record_figure(estimate)),
+            noise=noise,
+            noise_names=list(dict.fromkeys(name for row in noise.values() for name in row)),
+            provenance=provenance,
+            experiment_text=experiment_text,
+        )
+    )
+
+
+def _answer(estimate: Estimate) -> dict[str, Any]:
+    rows = text.table_rows(estimate)
+    return {
+        "estimate": estimate,
+        "headline": text.headline(estimate),
+        "goodness": text.goodness_text(estimate),
+        "rows": rows[:_ROWS_AT_FIRST],
+        "more_rows": rows[_ROWS_AT_FIRST:],
+        "significance": SIGNIFICANCE,
+    }
+
+
+def _image(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

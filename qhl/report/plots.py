@@ -1,0 +1,95 @@
+"""Plots of a result. They use no global state of matplotlib."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from qhl.estimate.estimate import Estimate
+from qhl.estimate.observations import observable_names
+
+BLUE, RED, GREY = "#1f6fb2", "#c8402a", "#777777"
+_MOST_SERIES = 6
+_MOST_POINTS = 200
+
+
+def panel_grid(count: int, columns: int = 3, height: float = 2.1) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(max(3.4 * columns, 5), height * rows + 0.6), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def tidy(axes: Axes, title: str, color: str = "black") -> None:
+    axes.set_title(title, loc="left", fontsize=10, color=color)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=8)
+    axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.ticklabel_format(useOffset=False)
+
+
+def draw_coefficient(axes: Axes, estimate: Estimate, term: str, color: Any = None) -> None:
+    """One term's learned curve and 95% band, against what was programmed."""
+    index, times = estimate.terms.index(term), estimate.times
+    lost, differs = term in estimate.unidentifiable, term in estimate.significant_terms
+    label = "learned" if color is None else term
+    color = color or (GREY if lost else RED if differs else BLUE)
+    values, band = estimate.values[index], 1.96 * estimate.stderr[index]
+    marker = "o" if len(times) == 1 else None
+    axes.fill_between(times, values - band, values + band, color=color, alpha=0.22, linewidth=0)
+    axes.plot(times, values, color=color, linewidth=1.6, label=label, marker=marker)
+    axes.plot(times, estimate.programmed[index], "k--", linewidth=1, marker=marker)
+
+
+def draw_panel(axes: Axes, estimate: Estimate, term: str) -> None:
+    draw_coefficient(axes, estimate, term)
+    if term in estimate.unidentifiable:
+        tidy(axes, f"{term}: undetermined", GREY)
+    elif term in estimate.significant_terms:
+        tidy(axes, f"{term}: differs", RED)
+    else:
+        tidy(axes, term)
+
+
+def coefficient_figure(estimate: Estimate, terms: Sequence[str]) -> Figure:
+    figure, panels = panel_grid(len(terms), 4 if len(terms) in (4, 7, 8) or len(terms) > 9 else 3)
+    for axes, term in zip(panels, terms, strict=True):
+        draw_panel(axes, estimate, term)
+    figure.supxlabel("time  (solid: learned, with 95% band; dashed: programmed)", fontsize=9)
+    figure.supylabel("coefficient", fontsize=9)
+    return figure
+
+
+def record_figure(estimate: Estimate, most: int = 12) -> Figure:
+    """Records against the fit: a panel for each of the probes that fit worst."""
+    records = estimate.records
+    names, observable = observable_names(records)
+    misses = ((records.z - estimate.fitted) / np.nan_to_num(records.stderr, nan=1.0)) ** 2
+    probes, rows_of = np.unique(records.probe_index, return_inverse=True)
+    worst = probes[np.argsort(-np.bincount(rows_of, misses) / np.bincount(rows_of))][:most]
+    by_series = np.bincount(observable, misses) / np.bincount(observable)
+    series = np.sort(np.argsort(-by_series)[:_MOST_SERIES])
+    figure, panels = panel_grid(len(worst), 4 if len(worst) > 9 else 3)
+    handles = {}
+    for axes, probe in zip(panels, worst, strict=True):
+        for color, which in enumerate(series):
+            rows = np.flatnonzero((records.probe_index == probe) & (observable == which))
+            if len(rows) == 0:
+                continue
+            dots = rows[:: math.ceil(len(rows) / _MOST_POINTS)]
+            axes.errorbar(
+                records.time[dots], records.z[dots], np.nan_to_num(records.stderr[dots]),
+                fmt=".", markersize=3, elinewidth=0.6, alpha=0.7, color=f"C{color}",
+            )  # fmt: skip
+            line = axes.plot(records.time[rows], estimate.fitted[rows], f"C{color}", linewidth=1.1)
+            handles[f"⟨{names[which]}⟩"] = line[0]
+        label = records.probes[probe]
+        tidy(axes, label if len(label) < 33 else f"probe {probe}")
+    figure.legend(handles.values(), handles, loc="outside upper right", ncols=6, frameon=False)
+    curve = "filtered" if estimate.method == "local" else "fit"
+    figure.supxlabel(f"time  (points: records; lines: {curve})", fontsize=9)
+    return figure

@@ -1,0 +1,113 @@
+"""The result in words and in a short table, for the terminal and the page alike."""
+
+import math
+from typing import NamedTuple
+
+from qhl.estimate.estimate import Difference, Estimate
+
+_MOST_ROWS = 25
+
+
+class Row(NamedTuple):
+    term: str
+    programmed: str
+    learned: str
+    difference: str
+    p_value: str
+    verdict: str
+
+
+def with_error(value: float, stderr: float, sign: str = "") -> str:
+    """Rounded to two digits of the error."""
+    if not stderr > 0 or not math.isfinite(value):
+        return f"{value:{sign}.4g}"
+    places = max(0, 1 - math.floor(math.log10(stderr)))
+    return f"{value:{sign}z.{places}f} ± {stderr:.{places}f}"
+
+
+def p_text(p_value: float | None) -> str:
+    return "" if p_value is None else "<1e-9" if p_value < 1e-9 else f"{p_value:.2g}"
+
+
+def ranked(estimate: Estimate) -> list[Difference]:
+    """Differences first, the surest at the top; then what is undetermined; then the rest."""
+
+    def rank(entry: Difference) -> tuple[int, float]:
+        if entry.significant:
+            return 0, entry.p_value or 0.0
+        return 1 if entry.term in estimate.unidentifiable else 2, 0.0
+
+    return sorted(estimate.differences, key=rank)
+
+
+def table_rows(estimate: Estimate) -> list[Row]:
+    return [
+        Row(
+            entry.term,
+            f"{entry.programmed:z.4g}",
+            with_error(entry.learned, entry.stderr),
+            with_error(entry.difference, entry.stderr, "+"),
+            p_text(entry.p_value),
+            _verdict(entry, estimate),
+        )
+        for entry in ranked(estimate)
+    ]
+
+
+def headline(estimate: Estimate) -> str:
+    if not estimate.fits:
+        return "The model does not fit the data."
+    tested = [entry for entry in estimate.differences if entry.p_value is not None]
+    if not tested:
+        return (
+            f"Reconstructed {_count(len(estimate.terms))}; none could be tested for a difference."
+        )
+    differing = [entry.term for entry in ranked(estimate) if entry.significant]
+    reference = "what was programmed" if estimate.experiment.hamiltonian else "zero"
+    if not differing:
+        return f"None of the {_count(len(tested))} tested differs significantly from {reference}."
+    names = ", ".join(differing[:8]) + (", …" if len(differing) > 8 else "")
+    verb = "differs" if len(differing) == 1 else "differ"
+    return f"{len(differing)} of {_count(len(estimate.terms))} {verb} from {reference}: {names}."
+
+
+def goodness_text(estimate: Estimate) -> str:
+    if estimate.p_value is None:
+        return f"Method {estimate.method}; no goodness of fit."
+    quality = f"χ²/dof = {estimate.chi2_per_dof:.3f}, p = {p_text(estimate.p_value)}"
+    return f"Method {estimate.method}; goodness of fit {quality.replace('= <', '< ')}."
+
+
+def summary_text(estimate: Estimate) -> str:
+    rows = [Row("term", "programmed", "learned", "difference", "p", ""), *table_rows(estimate)]
+    hidden = len(rows) - 1 - _MOST_ROWS
+    rows = rows[: _MOST_ROWS + 1]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(
+            f"{cell:{align}{width}}"
+            for cell, align, width in zip(row, "<>>>><", widths, strict=True)
+        ).rstrip()
+        for row in rows
+    ]
+    lines += [f"… and {_count(hidden)} more"] * (hidden > 0)
+    closing = f"Values are averages over the window. {goodness_text(estimate)}"
+    return "\n".join([headline(estimate), "", *lines, "", closing, *estimate.notes])
+
+
+def _count(terms: int) -> str:
+    return f"{terms} term" + "s" * (terms != 1)
+
+
+def _verdict(entry: Difference, estimate: Estimate) -> str:
+    if entry.term in estimate.unidentifiable:
+        return "undetermined"
+    if not entry.significant:
+        return ""
+    index = estimate.terms.index(entry.term)
+    gap = estimate.values[index] - estimate.programmed[index]
+    peak = int(abs(gap).argmax())
+    verdict = "differs" if estimate.fits else "differs, if the model were right"
+    if (abs(gap - entry.difference) > 3 * estimate.stderr[index]).any():
+        return f"{verdict}, most at t = {estimate.times[peak]:.3g} ({gap[peak]:+.2g})"
+    return verdict

@@ -1,0 +1,123 @@
+"""From data to a result."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from qhl.errors import InputError, shown
+from qhl.estimate.methods import estimate
+from qhl.files.data import read_data
+from qhl.files.disk import StrPath, locked, write_atomically
+from qhl.files.experiment_file import load_experiment
+from qhl.files.results import check_results_folder, fingerprints
+from qhl.files.run_directory import Run, load_data, open_run, package_versions
+from qhl.files.tables import records_text
+from qhl.model.experiment import Experiment
+from qhl.records.averaged import Records
+from qhl.records.averaging import average_shots
+from qhl.records.shots import Shots
+from qhl.result import Result, write_result
+
+
+def as_experiment(experiment: Experiment | StrPath, **changes: Any) -> Experiment:
+    """The experiment itself or the one in a file, with every change that is not None."""
+    if not isinstance(experiment, Experiment):
+        if not isinstance(experiment, str) and not hasattr(experiment, "__fspath__"):
+            raise InputError(
+                f"experiment: must be an Experiment or a path, not {shown(experiment)}"
+            )
+        experiment = load_experiment(experiment)
+    changes = {name: value for name, value in changes.items() if value is not None}
+    return replace(experiment, **changes) if changes else experiment
+
+
+def fit(
+    data: Records | Shots | StrPath,
+    experiment: Experiment | StrPath | None = None,
+    *,
+    method: str | None = None,
+    out: StrPath | None = None,
+) -> Result:
+    """Reconstruct H(t) from data.
+
+    Args:
+        data: Records or Shots, a data file, or a run directory.
+        experiment: How the data was taken and what to learn. A run directory brings its own.
+        method: "local" or "smooth". By default the best that the data allows.
+        out: A folder for coefficients.csv, summary.json and report.html.
+    """
+    if not isinstance(data, Records | Shots) and Path(data).is_dir():
+        run = open_run(Path(data))
+        chosen = as_experiment(experiment or run.experiment, method=method)
+        if out is not None and Path(out).resolve() == run.folder.resolve():
+            with locked(run.folder):
+                return fit_run(run, chosen, save=True)
+        if out is not None:
+            check_results_folder(Path(out), _digests(load_data(run), chosen))
+        result = fit_run(run, chosen, save=False)
+    else:
+        origin = "given in Python"
+        if not isinstance(data, Records | Shots):
+            origin, data = Path(data).name, read_data(data)
+        if experiment is None:
+            raise InputError("experiment: is needed to fit data; give its file with --experiment")
+        chosen = as_experiment(experiment, method=method)
+        if out is not None:
+            check_results_folder(Path(out), _digests(data, chosen))
+        result = fit_data(data, chosen, {"data": origin})
+    if out is not None:
+        result.save(out)
+    return result
+
+
+def fit_run(run: Run, experiment: Experiment, *, save: bool) -> Result:
+    """Fit what a run directory holds. To `save` into it, the caller must hold its lock."""
+    data = load_data(run)
+    _check_same_measurement(run.experiment, experiment)
+    if save:
+        write_atomically(run.folder / "records.csv", records_text(_records(data, experiment)))
+    origin = {"data": describe_source(run.manifest.source), "run started": run.manifest.created}
+    result = fit_data(data, experiment, origin | {"seed": str(run.experiment.seed)})
+    if run.pending:
+        total = len(run.manifest.batches)
+        partial = f"The run is not complete: this fit uses {len(run.done)} of its {total} batches."
+        result = replace(result, warnings=(*result.warnings, partial))
+    if save:
+        write_result(run.folder, result)
+    return result
+
+
+def describe_source(source: str) -> str:
+    simulated = source.startswith(("aer", "model", "fake_"))
+    return f"simulated ({source})" if simulated else source
+
+
+def fit_data(data: Records | Shots, experiment: Experiment, origin: dict[str, str]) -> Result:
+    found = estimate(data, experiment)
+    size = f"{data.total:,} shots" if isinstance(data, Shots) else f"{len(data):,} records"
+    provenance = origin | {
+        "size": f"{size} of {len(data.probes)} probes",
+        "method": found.method,
+        "fitted": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": ", ".join(f"{name} {version}" for name, version in package_versions().items()),
+    }
+    return Result(**vars(found), provenance=provenance, fingerprints=_digests(data, experiment))
+
+
+def _records(data: Records | Shots, experiment: Experiment) -> Records:
+    return average_shots(data, experiment) if isinstance(data, Shots) else data
+
+
+def _digests(data: Records | Shots, experiment: Experiment) -> dict[str, str]:
+    return fingerprints(experiment, _records(data, experiment))
+
+
+def _check_same_measurement(ran: Experiment, given: Experiment) -> None:
+    """A run's shots can be fitted with other terms, but they were measured in one way only."""
+    for name in ("qubits", "steps", "duration", "mode", "final", "gamma"):
+        if getattr(ran, name) != getattr(given, name):
+            raise InputError(
+                f"{name}: is {shown(getattr(given, name))} in the experiment file, but the run "
+                f"was made with {shown(getattr(ran, name))}"
+            )
