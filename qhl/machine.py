@@ -58,7 +58,7 @@ def _blas() -> ThreadpoolController:
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Our matrices are small and our threads fill the cores, so BLAS threads only get in the way."""
+    """Our matrices are small and our threads fill the cores, so BLAS threads only hinder."""
     return _blas().limit(limits=1, user_api="blas")
 
 

@@ -105,7 +105,7 @@ def is_simulator(backend: Any) -> bool:
 
 
 def shots_from_blocks(blocks: Sequence[NDArray[np.uint8]], experiment: Experiment) -> Shots:
-    """From one block for each circuit of `build_circuits`. A probe's circuits fill different bits."""
+    """From one block for each circuit of `build_circuits`. Each fills its own bits."""
     probes = choose_probes(experiment)
     by_probe = np.array(blocks).reshape(len(probes), -1, *blocks[0].shape)
     packed = np.bitwise_or.reduce(by_probe, axis=1)

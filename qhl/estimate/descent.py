@@ -54,7 +54,7 @@ class Descent:
 def descend(
     likelihood: Likelihood, quadratic: Quadratic, prior: Prior, tolerance: float, limit: int
 ) -> Descent:
-    """Go on from `quadratic` until its optimum is within √tolerance standard errors of its point."""
+    """Go on from `quadratic` until the optimum is within √tolerance standard errors."""
     factor = stacked(prior)
     metric = _step_metric(likelihood.parameters, factor)
     whitened: Floats | None = None

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.signal import savgol_filter
 
 from qhl.errors import InputError
 from qhl.estimate.observations import Observations
@@ -89,6 +88,8 @@ def filter_window(options: LocalOptions, points: int) -> int:
 
 def filtered(z: Floats, times: Floats, options: LocalOptions, derivative: int = 0) -> Floats:
     """The smoothed series, or their derivative, along the first axis."""
+    from scipy.signal import savgol_filter  # a second to import, and only this estimator uses it
+
     window = filter_window(options, len(times))
     # The filter is several times faster along contiguous memory.
     rows = np.ascontiguousarray(np.moveaxis(z, 0, -1))

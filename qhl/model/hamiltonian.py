@@ -1,4 +1,4 @@
-"""A Hamiltonian H(t) = Σ μ_m(t) W_m is a dictionary from terms to coefficients, in Trotter order."""
+"""A Hamiltonian H(t) = Σ μ_m(t) W_m maps terms to coefficients, in Trotter order."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

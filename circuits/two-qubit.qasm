@@ -1,0 +1,43 @@
+OPENQASM 3.0;
+// probe X0+ Y1-
+include "stdgates.inc";
+gate rzz(p0) _gate_q_0, _gate_q_1 {
+  cx _gate_q_0, _gate_q_1;
+  rz(p0) _gate_q_1;
+  cx _gate_q_0, _gate_q_1;
+}
+bit[6] rec;
+qubit[2] q;
+qubit[1] anc;
+h q[0];
+h q[1];
+sdg q[1];
+rx(0.625) q[0];
+rx(0.25) q[1];
+rzz(0.125) q[0], q[1];
+ry(1.0811450063252772) anc[0];
+cx q[0], anc[0];
+rec[0] = measure anc[0];
+reset anc[0];
+ry(1.0811450063252772) anc[0];
+cx q[1], anc[0];
+rec[1] = measure anc[0];
+reset anc[0];
+barrier q[0], q[1], anc[0];
+rx(0.875) q[0];
+rx(0.25) q[1];
+rzz(0.125) q[0], q[1];
+ry(1.0811450063252772) anc[0];
+cx q[0], anc[0];
+rec[2] = measure anc[0];
+reset anc[0];
+ry(1.0811450063252772) anc[0];
+cx q[1], anc[0];
+rec[3] = measure anc[0];
+reset anc[0];
+barrier q[0], q[1], anc[0];
+rx(1.125) q[0];
+rx(0.25) q[1];
+rzz(0.125) q[0], q[1];
+rec[4] = measure q[0];
+rec[5] = measure q[1];

@@ -1,0 +1,101 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import qhl
+from qhl.dynamics import propagation
+from qhl.dynamics.simulation import exact_expectations
+from qhl.estimate.observations import observe
+from qhl.estimate.smooth import smooth_likelihood
+from qhl.model.noise import no_noise
+from tests import oracles
+from tests.helpers import averaged
+from tests.oracles import LOPSIDED, PROBES
+
+GAMMA = (0.3, 0.0, 0.8)
+BASE = qhl.Experiment(3, LOPSIDED, duration=2, steps=8, gamma=GAMMA, probes=PROBES, backend="model")
+
+
+@pytest.mark.parametrize("evolution", ["trotter1", "trotter2"])
+def test_trotter_steps_match_dense_matrices(evolution):
+    found = exact_expectations(replace(BASE, evolution=evolution), PROBES)
+    expected = [oracles.trotter_records(LOPSIDED, GAMMA, p, 0.25, 8, evolution) for p in PROBES]
+    assert found == pytest.approx(np.array(expected), abs=1e-12)
+
+
+def test_the_master_equation_matches_qutip():
+    observables = ["Z0", "X1", "Y2", "Z2"]
+    found = exact_expectations(replace(BASE, evolution="continuous"), PROBES, observables)
+    for probe, rows in zip(PROBES, found, strict=True):
+        expected = oracles.master_equation(LOPSIDED, GAMMA, probe, BASE.record_times, observables)
+        assert rows == pytest.approx(expected, abs=5e-6)
+
+
+def test_noise_matches_qutip():
+    rates = {"relaxation": [0.2, 0, 0.1], "dephasing": [0, 0.3, 0], "depolarizing": [0.1, 0, 0.2]}
+    noise = replace(no_noise(3), **{name: np.array(value) for name, value in rates.items()})
+    jumps = [np.sqrt(0.15) * oracles.operator("Z1", 3)]
+    for qubit in (0, 2):
+        jumps.append(np.sqrt(noise.relaxation[qubit]) * oracles.lowering(qubit, 3))
+        size = np.sqrt(noise.depolarizing[qubit] / 4)
+        jumps += [size * oracles.operator(f"{axis}{qubit}", 3) for axis in "XYZ"]
+    names = ["Z0", "Z1", "Z2"]
+    found = exact_expectations(replace(BASE, evolution="continuous"), PROBES[:1], names, noise)
+    expected = oracles.master_equation(LOPSIDED, GAMMA, PROBES[0], BASE.record_times, names, jumps)
+    assert found[0] == pytest.approx(expected, abs=5e-6)
+
+
+def test_a_pulse_far_shorter_than_a_step_keeps_its_area():
+    pulse = {"X0": "20*exp(-((t - 0.43)/0.02)**2)"}
+    made = qhl.Experiment(1, pulse, duration=1, steps=2, mode="projective", evolution="continuous")
+    area = 20 * 0.02 * np.sqrt(np.pi)
+    assert exact_expectations(made, ["Z0+"])[0, 1, 0] == pytest.approx(np.cos(2 * area), abs=1e-4)
+
+
+@pytest.mark.parametrize("evolution", ["trotter1", "trotter2", "continuous"])
+@pytest.mark.parametrize("mode", ["_forward", "_reverse"])
+def test_derivatives_match_finite_differences(evolution, mode, monkeypatch):
+    for name in ("_forward", "_reverse"):
+        monkeypatch.setattr(propagation, name, getattr(propagation, mode))
+    # Γ is large enough that the reverse mode needs its saved states.
+    made = replace(
+        BASE,
+        evolution=evolution,
+        gamma=(0.3, 0, 6),
+        learn=["X0"],
+        constant=["Z2"],
+        learn_noise=True,
+    )
+    model = smooth_likelihood(observe(averaged(made), made), made).model
+    random = np.random.default_rng(0)
+    point, direction = random.normal(0, 0.05, (2, model.parameters.size))
+    step = 1e-4 * direction
+    expected = (model.predict(point + step) - model.predict(point - step)) / 2e-4
+    tolerance = 2e-3 if evolution == "continuous" else 1e-8
+    assert model.linearize(point)[1] @ direction == pytest.approx(expected, abs=tolerance)
+
+
+@pytest.mark.parametrize("mode", ["weak", "projective"])
+def test_predicted_covariance_of_records_matches_the_shots(mode):
+    made = replace(BASE, shots=40_000, gamma=(1.0, 0.5, 2.0), probes=PROBES[:1], mode=mode)
+    shots = qhl.simulate(made)
+    observations = observe(qhl.average_shots(shots, made), made)
+    model = smooth_likelihood(observations, made).model
+    [(_, predicted)] = model.covariances(np.zeros(model.parameters.size))
+    outcomes = (1 - 2.0 * shots.bits(0).reshape(made.shots, -1)) / observations.strength
+    measured = np.cov(outcomes.T)
+    errors = np.sqrt(np.outer(measured.diagonal(), measured.diagonal()) / made.shots)
+    assert np.abs(predicted / errors).max() > 20
+    assert np.abs(np.tril((measured - predicted) / errors, -1)).max() < 4.5
+
+
+def test_a_banded_solve_equals_a_dense_one():
+    from qhl.estimate.quadratic import cholesky_plus_identity
+
+    root = sparse.random_array((60, 60), density=0.03, rng=0, format="csr")
+    matrix, right = 50 * root.T @ root, np.arange(60.0)
+    found, dense = cholesky_plus_identity(matrix), np.eye(60) + matrix.toarray()
+    assert found.solve(right) == pytest.approx(np.linalg.solve(dense, right))
+    assert found.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
