@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo paper test lint benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/qhl run experiments/demo.toml --out out/demo
+
+paper: $(VENV)/installed
+	$(BIN)/python -m experiments.paper out/paper
 
 test: $(VENV)/installed-dev
 	QHL_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal --nbmake -q
@@ -17,7 +20,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports
 
 benchmarks: $(VENV)/installed-dev
-	for script in experiments/benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+	$(BIN)/python -m experiments.benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qhl.backends.ideal import exact_records, paper_records
     from qhl.circuits.experiment import build_circuits
     from qhl.circuits.operators import to_sparse_pauli_op
     from qhl.errors import InputError, QhlError
@@ -17,12 +18,14 @@ if TYPE_CHECKING:
     from qhl.model.graphs import interaction_graph, neighborhood_graph
     from qhl.model.lattices import chain, lattice, ring
     from qhl.model.options import LocalOptions, ProbeDesign
+    from qhl.planning.guarantees import guarantee, paper_time_step
     from qhl.planning.probes import choose_probes
     from qhl.records.averaged import Records
     from qhl.records.averaging import average_shots
     from qhl.records.shots import Shots
     from qhl.result import Result
     from qhl.workflow.fitting import fit
+    from qhl.workflow.planning import plan
     from qhl.workflow.running import export, run, simulate
 
 __version__ = "0.1.0"
@@ -40,12 +43,17 @@ __all__ = [
     "build_circuits",
     "chain",
     "choose_probes",
+    "exact_records",
     "export",
     "fit",
+    "guarantee",
     "interaction_graph",
     "lattice",
     "load_experiment",
     "neighborhood_graph",
+    "paper_records",
+    "paper_time_step",
+    "plan",
     "read_data",
     "ring",
     "run",
@@ -54,6 +62,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "backends.ideal": ("exact_records", "paper_records"),
     "circuits.experiment": ("build_circuits",),
     "circuits.operators": ("to_sparse_pauli_op",),
     "errors": ("InputError", "QhlError"),
@@ -63,12 +72,14 @@ _HOMES = {
     "model.graphs": ("interaction_graph", "neighborhood_graph"),
     "model.lattices": ("chain", "lattice", "ring"),
     "model.options": ("LocalOptions", "ProbeDesign"),
+    "planning.guarantees": ("guarantee", "paper_time_step"),
     "planning.probes": ("choose_probes",),
     "records.averaged": ("Records",),
     "records.averaging": ("average_shots",),
     "records.shots": ("Shots",),
     "result": ("Result",),
     "workflow.fitting": ("fit",),
+    "workflow.planning": ("plan",),
     "workflow.running": ("export", "run", "simulate"),
 }
 

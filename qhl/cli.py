@@ -43,6 +43,28 @@ def init(file: Path = Path("experiment.toml"), /) -> None:
     print(f"Wrote {file}. Next: qhl run {file} --out results")
 
 
+@app.command(sort_key=1)
+def plan(
+    file: Path,
+    /,
+    *,
+    target: float | None = None,
+    backend: str | None = None,
+    shots: int | None = None,
+    as_printed: bool = False,
+) -> None:
+    """Say what a run would cost and how precise it would be, without running it.
+
+    Args:
+        file: The experiment file.
+        target: The wanted rms error of every coefficient. By default 0.03/duration.
+        backend: Overrides the file's backend.
+        shots: Overrides the file's shots per probe.
+        as_printed: Show the paper's bound without its corrections.
+    """
+    print(qhl.plan(file, target=target, backend=backend, shots=shots, corrected=not as_printed))
+
+
 @app.command(sort_key=2)
 def run(
     file: Path,
@@ -62,7 +84,7 @@ def run(
         backend: aer or model.
         shots: Shots per probe. More than the directory holds adds to them.
         seed: Seeds the simulator and the choice of probes.
-        method: local or smooth. By default the best that the data allows.
+        method: local, smooth or trajectory. By default the best that the data allows.
     """
     options = {"backend": backend, "shots": shots, "seed": seed, "method": method}
     _show(qhl.run(file, out, **options, progress=True), out)  # type: ignore[arg-type]
@@ -78,7 +100,7 @@ def fit(
         data: A run directory, a table of averaged records, or an .npz of single shots.
         out: The folder for the results.
         experiment: The experiment file. A run directory brings its own.
-        method: local or smooth. By default the best that the data allows.
+        method: local, smooth or trajectory. By default the best that the data allows.
     """
     _show(qhl.fit(data, experiment, method=method, out=out), out)
 

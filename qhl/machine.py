@@ -1,8 +1,9 @@
 """What this machine offers: memory, cores, and a way to use all of them."""
 
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
@@ -64,13 +65,27 @@ def single_threaded_blas() -> AbstractContextManager[Any]:
 
 def parallel_map(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> list[Answer]:
     """Run `work`, which must release the GIL, on all cores. Answers keep the tasks' order."""
-    pending = list(tasks)
-    threads = min(thread_count(), len(pending))
+    return list(_answers(work, list(tasks)))
+
+
+def parallel_sum(work: Callable[[Task], tuple[Any, ...]], tasks: Iterable[Task]) -> list[Any]:
+    """Add up the answers part by part, in the tasks' order, and holding only a few at a time."""
+    total: list[Any] = []
+    for answer in _answers(work, list(tasks)):
+        total = [a + b for a, b in zip(total, answer, strict=True)] if total else list(answer)
+    return total
+
+
+def _answers(work: Callable[[Task], Answer], tasks: list[Task]) -> Iterator[Answer]:
+    threads = min(thread_count(), len(tasks))
     if threads <= 1:
-        return [work(task) for task in pending]
-    with single_threaded_blas():
-        pool = ThreadPoolExecutor(threads)
-        try:
-            return list(pool.map(work, pending))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        yield from map(work, tasks)
+        return
+    with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
+        running: deque[Future[Answer]] = deque()
+        for task in tasks:
+            running.append(pool.submit(work, task))
+            if len(running) > 2 * threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()

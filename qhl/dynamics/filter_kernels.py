@@ -20,13 +20,13 @@ _LEAST_PROBABILITY = 1e-6
 class Readings(NamedTuple):
     """The measurements among a program's operations.
 
-    index[op] is −1, or the measurement's number m. Its outcome is bit bit[m] of the shot, and has
+    number[op] is −1, or the measurement's number m. Its outcome is bit bit[m] of the shot, and has
     mean contrast[m]·⟨Z⟩ + offset[m]. It leaves cosine[m] of the coherences. The state before it is
     saved in slot[m], unless that is −1.
     """
 
     pure: bool
-    index: Integers
+    number: Integers
     bit: Integers
     contrast: Floats
     offset: Floats
@@ -123,6 +123,14 @@ def _apply(
 
 
 @inner
+def _apply_to_all(
+    tables: Tables, channel: int, a: float, b: float, c: float, d: float, e: float, state: Floats
+) -> None:
+    if b != 0 or c != 0 or e != 1:
+        _apply(tables, channel, spread(a), spread(b), spread(c), spread(d), spread(e), state)
+
+
+@inner
 def _measure(
     tables: Tables, channel: int, readings: Readings, m: int, x: Any, mean: Any, state: Floats
 ) -> None:
@@ -153,10 +161,10 @@ def _forward(
     for row in range(rows):
         store(state, row, initial[row])
     for op in range(len(program.channel)):
-        channel, m = program.channel[op], readings.index[op]
+        channel, m = program.channel[op], readings.number[op]
         if m < 0:
             a, b, c, d, e = five(program.maps, op)
-            _apply(tables, channel, spread(a), spread(b), spread(c), spread(d), spread(e), state)
+            _apply_to_all(tables, channel, a, b, c, d, e, state)
             continue
         if len(saved) and readings.slot[m] >= 0:
             _copy(state, 0, saved, readings.slot[m] * rows, rows)
@@ -221,7 +229,7 @@ def _backward(
         else:
             store(adjoint, row, 1 if row == 0 else 0)
     for op in range(operations - 1, -1, -1):
-        channel, m = program.channel[op], readings.index[op]
+        channel, m = program.channel[op], readings.number[op]
         wanted = program.slope_bounds[op] < program.slope_bounds[op + 1]
         if m >= 0:
             x, mean = load(outcomes, m), load(means, m)
@@ -242,6 +250,6 @@ def _backward(
                 program, op, _overlap(tables, channel, a, b, c, d, e, adjoint, state), scores
             )
         a, b, c, d, e = five(program.maps, op)
-        _apply(tables, channel, spread(a), spread(c), spread(b), spread(d), spread(e), adjoint)
+        _apply_to_all(tables, channel, a, c, b, d, e, adjoint)
         a, b, c, d, e = five(inverses, op)
-        _apply(tables, channel, spread(a), spread(b), spread(c), spread(d), spread(e), state)
+        _apply_to_all(tables, channel, a, b, c, d, e, state)

@@ -135,7 +135,7 @@ def prepare_pass(
         of_amounts, of_loss, of_offset = slopes
         of_contrast = sparse.diags_array(-strength) @ of_loss[bit]
         stacked = sparse.vstack([speed * of_amounts, of_contrast], format="csr")
-        order = np.where(reads, len(amounts) + readings.index, source)
+        order = np.where(reads, len(amounts) + readings.number, source)
         rows = sparse.vstack([stacked[order], of_offset[bit]], format="csr")
     program = make_program(plan.channels, channel, turns, rows)
     inverses = exponentials(plan.channels, channel, -turns)
@@ -163,7 +163,7 @@ def follow_shots(
     scores = np.zeros((blocks * (run.parameters > 0), run.parameters, LANES), dtype=np.float32)
     total = filter_kernels.follow(
         run.tables, run.program, run.readings, run.inverses, run.initial[probe],
-        np.require(packed, requirements="CW"), expected, scores,
+        np.require(packed, requirements=["C", "W"]), expected, scores,
     )  # fmt: skip
     return total, _by_shot(expected, len(packed)), _by_shot(scores, len(packed))
 

@@ -3,19 +3,19 @@
 A map is five numbers: a 2×2 matrix for the pairs of rows, and a factor for the single rows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, uint32
+from numba import njit
 
 from qhl.dynamics.tables import Tables
 from qhl.model.arrays import Floats, Integers
 
-_OPTIONS = {"cache": True, "fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
-kernel = njit(nogil=True, **_OPTIONS)
+_OPTIONS: dict[str, Any] = {"cache": True, "fastmath": {"contract"}, "error_model": "numpy"}
+kernel: Any = njit(nogil=True, **_OPTIONS)
 # For loops that allocate nothing. Counting references to their many arrays would take longer than
 # the work itself, and without a Python wrapper they compile sooner.
-inner = njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+inner: Any = njit(**_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True})
 
 Map = tuple[float, float, float, float, float]
 
@@ -56,14 +56,14 @@ def apply_map(tables: Tables, channel: int, numbers: Map, state: Floats, width: 
     if a != 1 or b != 0 or c != 0 or d != 1:
         for entry in range(start, middle):
             first, second = tables.first[entry], tables.second[entry]
-            for column in range(uint32(width)):
+            for column in range(np.uint32(width)):
                 x, y = state[first, column], state[second, column]
                 state[first, column] = a * x + b * y
                 state[second, column] = c * x + d * y
     if factor != 1:
         for entry in range(middle, stop):
             row = tables.first[entry]
-            for column in range(uint32(width)):
+            for column in range(np.uint32(width)):
                 state[row, column] *= factor
 
 
@@ -80,14 +80,14 @@ def add_generated(
         if a != 0 or b != 0 or c != 0 or d != 0:
             for entry in range(start, middle):
                 first, second = tables.first[entry], tables.second[entry]
-                for column in range(uint32(state.shape[1])):
+                for column in range(np.uint32(state.shape[1])):
                     x, y = state[first, column], state[second, column]
                     total[first, column] += a * x + b * y
                     total[second, column] += c * x + d * y
         if factor != 0:
             for entry in range(middle, stop):
                 row = tables.first[entry]
-                for column in range(uint32(state.shape[1])):
+                for column in range(np.uint32(state.shape[1])):
                     total[row, column] += factor * state[row, column]
 
 
@@ -195,7 +195,7 @@ def _overlaps(
     right: Floats,
 ) -> Floats:
     """observablesᵀ·G·state, as matrix products of the rows that G touches."""
-    width, probes = uint32(left.shape[1]), uint32(right.shape[1])
+    width, probes = np.uint32(left.shape[1]), np.uint32(right.shape[1])
     total = np.zeros((width, probes))
     start, middle, stop = spans(tables, channel)
     a, b, c, d, factor = generator

@@ -10,7 +10,11 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as typed_intrinsic
+from numba.extending import models, overload, register_model
+
+# Callers do not pass an intrinsic's first argument, which its type hints do not know.
+intrinsic: Any = typed_intrinsic
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)

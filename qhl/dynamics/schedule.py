@@ -1,7 +1,7 @@
 """The order, times and weights in which the channels act."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -84,14 +84,40 @@ def continuous_schedule(
         )
     counts = _resolve_pulses(times, counts.astype(int), rates, sweeps, 3e-3 if rough else 1e-6)
     starts, lengths = _substeps(times, counts)
-    ends = np.cumsum(counts) * len(channel)
-    taps = np.array(_numbers(channels, "tap"), dtype=int)
-    at = np.repeat(ends, len(taps))
+    evolving = Schedule(
+        np.tile(channel, len(starts)),
+        (starts[:, None] + np.outer(lengths, offset)).ravel(),
+        np.outer(lengths, weight).ravel(),
+        np.append(0, np.cumsum(counts) * len(channel)),
+    )
+    return _before_each_read(evolving, _numbers(channels, "tap"), 0 * gaps)
+
+
+def midpoint_schedule(
+    experiment: Experiment,
+    channels: Sequence[Channel],
+    times: Floats,
+    rates: Callable[[Floats], Floats],
+) -> Schedule:
+    """The paper's simulation: in each interval the unitary of the midpoint, then the dephasing."""
+    midpoints = (times[1:] + times[:-1]) / 2
+
+    def frozen(at: Floats) -> Floats:
+        return midpoints[np.clip(np.searchsorted(times, at) - 1, 0, len(midpoints) - 1)]
+
+    closed = replace(experiment, mode="projective")
+    unitary = continuous_schedule(closed, channels, times, lambda at: rates(frozen(at)))
+    unitary = replace(unitary, time=frozen(unitary.time))
+    return _before_each_read(unitary, _monitors(experiment, channels), np.diff(times))
+
+
+def _before_each_read(schedule: Schedule, added: list[int], weights: Floats) -> Schedule:
+    at = np.repeat(schedule.reads[1:], len(added))
     return Schedule(
-        np.insert(np.tile(channel, len(starts)), at, np.tile(taps, len(gaps))),
-        np.insert((starts[:, None] + np.outer(lengths, offset)).ravel(), at, 0.0),
-        np.insert(np.outer(lengths, weight).ravel(), at, 0.0),
-        np.concatenate([[0], ends + len(taps) * np.arange(1, len(gaps) + 1)]),
+        np.insert(schedule.channel, at, np.tile(np.array(added, dtype=int), len(weights))),
+        np.insert(schedule.time, at, 0.0),
+        np.insert(schedule.weight, at, np.repeat(weights, len(added))),
+        schedule.reads + len(added) * np.arange(len(schedule.reads)),
     )
 
 

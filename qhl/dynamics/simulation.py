@@ -9,6 +9,7 @@ from qhl.dynamics.propagation import Evolution, snapshots
 from qhl.dynamics.schedule import (
     Schedule,
     continuous_schedule,
+    midpoint_schedule,
     schedule_amounts,
     trotter_schedule,
 )
@@ -58,14 +59,20 @@ def exact_expectations(
     probes: Sequence[str],
     observables: Sequence[str] | None = None,
     noise: Noise | None = None,
+    *,
+    stepwise: bool = False,
 ) -> Floats:
     """Expectations at the record times, in shape (probe, step, observable), planted terms
-    included. The observables are by default Z of each qubit."""
+    included. The observables are by default Z of each qubit. `stepwise` selects the evolution of
+    `midpoint_schedule`."""
     observables = observables or [f"Z{qubit}" for qubit in range(experiment.qubits)]
     channels = experiment_channels(experiment, noisy=noise is not None)
     system = build_system(channels, tuple(observables))
     rates = known_rates(experiment, channels, noise)
-    schedule = make_schedule(experiment, channels, np.append(0, experiment.record_times), rates)
+    times = np.append(0, experiment.record_times)
+    schedule = (midpoint_schedule if stepwise else make_schedule)(
+        experiment, channels, times, rates
+    )
     initial = pauli_expectations(system.keys, probes)
     evolution = Evolution(system, initial, schedule, schedule_amounts(schedule, rates))
     return snapshots(evolution, schedule.reads[1:], system.rows(observables)).transpose(2, 0, 1)

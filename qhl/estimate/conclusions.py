@@ -1,14 +1,16 @@
 """From a finished fit to coefficients, error bars and warnings, for both global estimators."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from qhl.estimate.estimate import POOR_FIT, Difference, Estimate, NoiseEstimate
 from qhl.estimate.identifiability import Blindspot, flat_directions, rotating_frames
 from qhl.estimate.parameters import Parameters
-from qhl.estimate.quadratic import block_posterior
+from qhl.estimate.quadratic import Marginal, block_posterior
 from qhl.estimate.search import Fit
 from qhl.estimate.significance import difference_p_value
-from qhl.estimate.smoothing import averaged_posterior
+from qhl.estimate.smoothing import Smoothing, averaged_posterior
 from qhl.model.arrays import Floats
 from qhl.model.hamiltonian import coefficient_table
 from qhl.records.averaged import Records
@@ -23,20 +25,21 @@ def output_times(parameters: Parameters) -> tuple[Floats, Floats]:
     return (times[1:] + times[:-1]) / 2, np.diff(times) / times[-1]
 
 
-def term_posteriors(fit: Fit) -> tuple[Floats, Floats]:
+def term_posteriors(
+    parameters: Parameters, marginals: Sequence[Marginal], smoothings: Sequence[Smoothing]
+) -> tuple[Floats, Floats]:
     """Each term's difference and its variance, at each output time and then on average."""
-    parameters = fit.likelihood.parameters
     times, shares = output_times(parameters)
     outputs = parameters.splines.design(times).toarray()
     outputs = np.vstack([outputs, shares @ outputs])
     means, variances = np.zeros((2, parameters.term_count, len(outputs)))
-    for index, marginal in enumerate(fit.marginals[: parameters.term_count]):
-        if index < len(fit.smoothings):
+    for index, marginal in enumerate(marginals[: parameters.term_count]):
+        if index < len(smoothings):
             means[index], variances[index] = averaged_posterior(
-                marginal, fit.smoothings[index], parameters.splines, parameters.widest, outputs
+                marginal, smoothings[index], parameters.splines, parameters.widest, outputs
             )
         else:
-            mean, covariance, _ = block_posterior(marginal, fit.prior[index])
+            mean, covariance, _ = block_posterior(marginal, np.full((1, 1), parameters.widest))
             means[index], variances[index] = mean.item(), covariance.item()
     return means, variances
 
@@ -52,7 +55,7 @@ def conclude(
     poor = goodness.p_value is not None and goodness.p_value < POOR_FIT
     excess = max(ratio, 1.0) if poor and ratio else 1.0
 
-    means, variances = term_posteriors(fit)
+    means, variances = term_posteriors(parameters, fit.marginals, fit.smoothings)
     blindspots = rotating_frames(experiment, records)
     lost = {term for blindspot in blindspots for term in blindspot.terms}
     flat = flat_directions(fit, np.sqrt(variances[:, -1]))
@@ -61,7 +64,8 @@ def conclude(
     stderr = np.sqrt(excess * variances)
     stderr[[term in lost or not fit.converged for term in terms]] = np.nan
     for rival in fit.rivals:
-        blindspot, stderr = _cover_rival(terms, means, term_posteriors(rival)[0], stderr)
+        other, _ = term_posteriors(parameters, rival.marginals, rival.smoothings)
+        blindspot, stderr = _cover_rival(terms, means, other, stderr)
         blindspots += [blindspot] if blindspot else []
         lost.update(blindspot.terms if blindspot else ())
     programmed = coefficient_table(experiment.hamiltonian, terms, times)
@@ -112,7 +116,7 @@ def _cover_rival(
     """Widen the error bars until the band holds a rival optimum as well."""
     gap = np.abs(rival - means)
     apart = gap > 4 * stderr
-    differing = apart.any(axis=1)
+    differing = apart.sum(axis=1) > 0
     if not differing.any():
         return None, stderr
     names = ", ".join(term for term, differs in zip(terms, differing, strict=True) if differs)

@@ -4,10 +4,17 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, optimize, sparse
 
 from qhl.estimate.parameters import Parameters
-from qhl.estimate.quadratic import Prior, Quadratic, cholesky_plus_identity, sandwich, stacked
+from qhl.estimate.quadratic import (
+    Cholesky,
+    Prior,
+    Quadratic,
+    cholesky_plus_identity,
+    sandwich,
+    stacked,
+)
 from qhl.model.arrays import Floats
 
 
@@ -26,6 +33,10 @@ class Likelihood(Protocol):
     @property
     def parameters(self) -> Parameters: ...
 
+    @property
+    def limits(self) -> tuple[Floats, Floats] | None:
+        """(C, b), if the likelihood exists only where C·vector ≥ b."""
+
     def cost(self, vector: Floats) -> float:
         """−2 log L, up to a constant."""
 
@@ -33,6 +44,9 @@ class Likelihood(Protocol):
 
     def until(self, step: int) -> Self:
         """The likelihood of the data up to this record time alone."""
+
+    def screening(self) -> Self:
+        """A cheaper part of the data: what costs too much there costs too much in all of it."""
 
     def reweighted(self, vector: Floats, fitted: float) -> Self:
         """With weights that depend on the model updated, for `fitted` effective parameters.
@@ -46,6 +60,7 @@ class Descent:
     """Where a descent ended. `objective` includes the prior, and `moves` counts accepted steps."""
 
     quadratic: Quadratic
+    best: Floats
     objective: float
     moves: int
     converged: bool
@@ -57,43 +72,67 @@ def descend(
     """Go on from `quadratic` until the optimum is within √tolerance standard errors."""
     factor = stacked(prior)
     metric = _step_metric(likelihood.parameters, factor)
+    limits = likelihood.limits
+    rows, floor = (limits[0] @ factor, limits[1]) if limits else (np.zeros((0, metric.shape[0])), 0)
     whitened: Floats | None = None
     objective, damping = np.inf, 0.0
     for moves in range(limit + 1):
         curvature = sandwich(factor, quadratic.information)
         newton = cholesky_plus_identity(curvature)
-        target = newton.solve(factor.T @ quadratic.score_at(np.zeros_like(quadratic.point)))
+        target = _solve_within(
+            newton, factor.T @ quadratic.score_at(0 * quadratic.point), rows, floor
+        )
         distance = factor @ target - quadratic.point
         remaining = distance @ (quadratic.information @ distance)
         if whitened is not None:
             remaining += np.sum((target - whitened) ** 2)
         if remaining < tolerance:
             gain = 2 * quadratic.score @ distance - distance @ (quadratic.information @ distance)
-            return Descent(quadratic, quadratic.cost - gain + target @ target, moves, True)
+            return Descent(
+                quadratic, factor @ target, quadratic.cost - gain + target @ target, moves, True
+            )
         if whitened is None:
             # The point may come from another prior: start from its nearest match under this one.
-            whitened = newton.solve(factor.T @ (quadratic.information @ quadratic.point))
-            objective = likelihood.cost(factor @ whitened) + whitened @ whitened
+            pull = factor.T @ (quadratic.information @ quadratic.point)
+            whitened = _solve_within(newton, pull, rows, floor)
+            objective = likelihood.cost(factor @ whitened) + float(whitened @ whitened)
         if moves == limit:
             break
         gradient = factor.T @ quadratic.score_at(factor @ whitened) - whitened
         for _ in range(12):
             damped = cholesky_plus_identity(curvature + damping * metric) if damping else newton
-            step = damped.solve(gradient)
+            step = _solve_within(damped, gradient, rows, floor - rows @ whitened)
             trial = whitened + step
-            found = likelihood.cost(factor @ trial) + trial @ trial
+            found = likelihood.cost(factor @ trial) + float(trial @ trial)
             if found < objective:
                 break
             damping = max(4 * damping, (step @ gradient) / (step @ (metric @ step) + 1e-300) / 2)
         else:
             # No step helps. With inexact derivatives that happens just short of the tolerance.
-            return Descent(quadratic, objective, moves, remaining < 25 * tolerance)
+            return Descent(quadratic, quadratic.point, objective, moves, remaining < 25 * tolerance)
+        # A step that gains far more than promised was too short.
+        if limits is None and objective - found > 1.4 * (step @ gradient) > 0:
+            further = likelihood.cost(factor @ (trial + step)) + np.sum((trial + step) ** 2)
+            trial, found = (trial + step, further) if further < found else (trial, found)
         stalled = objective - found < tolerance / 20
         whitened, objective, damping = trial, found, damping / 8
         quadratic = likelihood.quadratic(factor @ whitened)
         if stalled:
-            return Descent(quadratic, objective, moves + 1, True)
-    return Descent(quadratic, objective, limit, False)
+            return Descent(quadratic, quadratic.point, objective, moves + 1, True)
+    return Descent(quadratic, quadratic.point, objective, limit, False)
+
+
+def _solve_within(curvature: Cholesky, pull: Floats, rows: Floats, floor: Floats | int) -> Floats:
+    """The optimum of a quadratic where rows·x ≥ floor, through its small dual problem."""
+    free = curvature.solve(pull)
+    excess = floor - rows @ free
+    if not (excess > 0).any():
+        return free
+    responses = curvature.solve(rows.T)
+    gram = rows @ responses
+    lower = np.linalg.cholesky(gram + 1e-9 * np.diag(gram.diagonal()))
+    forces = optimize.nnls(lower.T, linalg.solve_triangular(lower, excess, lower=True))[0]
+    return free + responses @ forces
 
 
 def _step_metric(parameters: Parameters, factor: sparse.csr_array) -> sparse.csr_array:

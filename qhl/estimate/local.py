@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -138,7 +139,7 @@ def _bias_warning(
     experiment: Experiment,
 ) -> list[str]:
     """Take the estimate as the truth, and see how well it returns from records without noise."""
-    curves = {
+    curves: dict[str, Any] = {
         term: (series.times, row)
         for term, row in zip(experiment.unknown_terms, values, strict=True)
     }

@@ -1,5 +1,7 @@
 """The choice between the estimators."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qhl.dynamics.channels import experiment_channels
@@ -11,12 +13,16 @@ from qhl.estimate.local_series import filter_window
 from qhl.estimate.local_steps import check_visible
 from qhl.estimate.parameters import DEFAULT_NODES
 from qhl.estimate.smooth import fit_smooth
+from qhl.estimate.trajectory import fit_trajectory, obstacle, reluctance
 from qhl.machine import require_memory, single_threaded_blas
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
 from qhl.records.averaged import Records
 from qhl.records.averaging import average_shots
 from qhl.records.shots import Shots
+
+_MOST_NODES = 300
+_MOST_COEFFICIENTS = 1500
 
 
 def estimate(data: Records | Shots, experiment: Experiment) -> Estimate:
@@ -25,10 +31,35 @@ def estimate(data: Records | Shots, experiment: Experiment) -> Estimate:
     experiment = experiment.blinded()
     _check_something_unknown(experiment)
     records = average_shots(data, experiment) if isinstance(data, Shots) else data
+    method, reason = choose_method(experiment, data.total if isinstance(data, Shots) else None)
+
+    def fit(nodes: int) -> Estimate:
+        if method == "trajectory" and isinstance(data, Shots):
+            return fit_trajectory(data, records, experiment, nodes)
+        return fit_smooth(records, experiment, nodes)
+
     with single_threaded_blas():
-        if experiment.method == "local":
+        if method == "local":
             return fit_local(records, experiment)
-        return fit_smooth(records, experiment)
+        found = fit(DEFAULT_NODES)
+        finer = min(_MOST_NODES, _MOST_COEFFICIENTS // max(len(experiment.learn), 1))
+        if not found.fits and experiment.learn and min(len(found.times), finer) > DEFAULT_NODES:
+            second = fit(finer)  # a pulse may have been too short for the splines
+            found = second if second.fits else found
+    return replace(found, notes=(reason, *found.notes)) if reason else found
+
+
+def choose_method(experiment: Experiment, shots: int | None) -> tuple[str, str]:
+    """The method for this many single shots, or for averaged records, and why if it is smooth."""
+    if experiment.method not in (None, "trajectory"):
+        return str(experiment.method), ""
+    check = obstacle if experiment.method else reluctance
+    reason = "the data has no single shots" if shots is None else check(experiment, shots)
+    if reason is None:
+        return "trajectory", ""
+    if experiment.method:
+        raise InputError(f"run.method: trajectory cannot be used, because {reason}; use smooth")
+    return "smooth", f"Chose smooth over trajectory, because {reason}."
 
 
 def check_fit_is_possible(experiment: Experiment, probes: int) -> None:
@@ -40,10 +71,13 @@ def check_fit_is_possible(experiment: Experiment, probes: int) -> None:
     reads = np.count_nonzero(step_strengths(experiment), axis=0)
     if not reads.any():
         raise InputError('measurement: with gamma = 0 and final = "weak" nothing is measured')
-    if experiment.method == "local":
+    method, _ = choose_method(experiment, probes * experiment.shots)
+    if method == "trajectory":
+        return
+    if method == "local":
         filter_window(experiment.local, experiment.step_count + 1)
         check_visible(experiment, np.flatnonzero(reads > 1).tolist())
-    else:
+    elif experiment.evolution != "continuous":  # dense continuous records are binned
         unknowns = len(experiment.learn) * min(experiment.step_count, DEFAULT_NODES)
         remedy = 'use fewer probes or time.steps, or the method "local"'
         require_memory(8 * 3 * unknowns * (rows + unknowns), "the fit", remedy)

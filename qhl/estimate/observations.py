@@ -84,7 +84,7 @@ def observe(records: Records, experiment: Experiment) -> Observations:
     weight = np.where(all_counted[group], records.shots, np.nan_to_num(stderr**-2.0, nan=1.0))
     total = np.bincount(group, weight)
     z = np.where(repeats == 1, records.z[first], np.bincount(group, weight * records.z) / total)
-    shots = np.bincount(group, records.shots)
+    shots = np.bincount(group, records.shots).astype(float)
     pooled = outcome_stderr(z * strength[first], shots) / strength[first]
     error = np.where(all_counted, pooled, np.bincount(group, stderr**-2.0) ** -0.5)
     scatter = np.nansum(weight / (total * error**2)[group] * (records.z - z[group]) ** 2)

@@ -62,6 +62,11 @@ class Parameters:
         return len(self.experiment.unknown_terms)
 
     @property
+    def noise_part(self) -> slice:
+        start = self.blocks[self.term_count - 1].stop
+        return slice(start, start + len(self.noise_entries))
+
+    @property
     def duration(self) -> float:
         return float(self.times[-1])
 
@@ -133,8 +138,12 @@ class Parameters:
 
 
 def make_parameters(
-    experiment: Experiment, observations: Observations, nodes: int = DEFAULT_NODES
+    experiment: Experiment,
+    observations: Observations,
+    nodes: int = DEFAULT_NODES,
+    expected: Noise | None = None,
 ) -> Parameters:
+    """`expected` is the noise that a device's own data predicts, if there is any."""
     times, records = observations.times, observations.records
     splines = make_splines(times, nodes, stepwise=experiment.evolution != "continuous")
     if not experiment.learns_noise:
@@ -145,5 +154,5 @@ def make_parameters(
             entries += [(f"{kind}_{part}", int(qubit)) for qubit in np.unique(records.qubit[rows])]
     spread = np.array([1 / times[-1] if n in RATE_NAMES else _READOUT_SPREAD for n, _ in entries])
     return Parameters(
-        experiment, times, splines, tuple(entries), no_noise(experiment.qubits), spread
+        experiment, times, splines, tuple(entries), expected or no_noise(experiment.qubits), spread
     )

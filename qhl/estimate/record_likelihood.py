@@ -38,6 +38,10 @@ class RecordLikelihood:
     def parameters(self) -> Parameters:
         return self.model.parameters
 
+    @property
+    def limits(self) -> None:
+        """Averages exist for any noise, and leaving it free keeps the estimates unbiased."""
+
     def whiten(self, rows: Floats) -> Floats:
         """Turn residuals, or their derivatives, into ones with independent unit errors."""
         scaled = (rows.T / self.stderr).T
@@ -65,31 +69,43 @@ class RecordLikelihood:
         rows = self.model.observations.step <= step
         return RecordLikelihood(self.model.select(rows), self.stderr[rows])
 
+    def screening(self) -> "RecordLikelihood":
+        return self
+
     def reweighted(self, vector: Floats, fitted: float) -> "RecordLikelihood":
         observations = self.model.observations
-        records, strength = observations.records, observations.strength
         predicted = self.model.predict(vector)
-        residuals = records.z - predicted
+        residuals = observations.records.z - predicted
         if observations.has_errors:
-            # Errors worked out from the measured z would favour rows that fluctuated outwards.
-            expected = outcome_stderr(predicted * strength, records.shots) / strength
-            stderr = np.where(observations.counted, expected, records.stderr)
+            stderr = self._expected_errors(predicted)
         else:
-            stderr = _scatter(residuals, observations.repeats, strength, fitted)
+            stderr = _scatter(residuals, observations.repeats, observations.strength, fitted)
         if self.weighted_at is not None and np.abs(predicted - self.weighted_at).max() < 0.15:
             if np.sqrt(np.mean(np.log(stderr / self.stderr) ** 2)) < 0.05:
                 return self
             if observations.has_errors or not self.whiteners:
                 return replace(self, stderr=stderr)
-        independent = RecordLikelihood(self.model, stderr, (), predicted)
-        try:
-            whiteners = self._whiteners(vector, predicted)
-        except InputError:
-            return replace(independent, ignores_correlation=True)
-        correlated = replace(independent, whiteners=whiteners)
+        correlated = replace(self.weighted(vector), stderr=stderr)
+        independent = replace(correlated, whiteners=())
         # A table does not say whether its rows share their shots, but its residuals do.
         advantage = correlated._log_density(residuals) - independent._log_density(residuals)
         return correlated if advantage > -5 else independent
+
+    def weighted(self, vector: Floats) -> "RecordLikelihood":
+        """With the errors and correlations that shared shots would have if `vector` were true."""
+        predicted = self.model.predict(vector)
+        plain = RecordLikelihood(self.model, self._expected_errors(predicted), (), predicted)
+        try:
+            return replace(plain, whiteners=self._whiteners(vector, predicted))
+        except InputError:  # too large
+            return replace(plain, ignores_correlation=True)
+
+    def _expected_errors(self, predicted: Floats) -> Floats:
+        """Errors worked out from the measured z would favour rows that fluctuated outwards."""
+        observations = self.model.observations
+        records, strength = observations.records, observations.strength
+        expected = outcome_stderr(predicted * strength, records.shots) / strength
+        return np.where(observations.counted, expected, records.stderr)
 
     def goodness(self, vector: Floats, fitted: float) -> Goodness:
         observations = self.model.observations

@@ -72,13 +72,16 @@ def _phase_apart(parameters: Parameters, first: Floats, second: Floats) -> float
 
 
 def _promising(fit: Fit, records: Records) -> list[Floats]:
-    here = fit.likelihood.cost(fit.vector)
-    costs = [(fit.likelihood.cost(start) - here, start) for start in _flips(fit, records)]
-    flips = [start for cost, start in sorted(costs, key=lambda pair: pair[0]) if cost < _HOPELESS]
-    return [*_restarts(fit, here), *flips]
+    candidates = [(start, 10 * _HOPELESS) for start in _restarts(fit)]
+    candidates += [(start, _HOPELESS) for start in _flips(fit, records)]
+    for judge in dict.fromkeys([fit.likelihood.screening(), fit.likelihood]):
+        here = judge.cost(fit.vector) if candidates else 0.0
+        shares = [(judge.cost(start) - here) / limit for start, limit in candidates]
+        candidates = [candidates[index] for index in np.argsort(shares) if shares[index] < 1]
+    return [start for start, _ in candidates]
 
 
-def _restarts(fit: Fit, here: float) -> Iterator[Floats]:
+def _restarts(fit: Fit) -> Iterator[Floats]:
     """A large, intricate difference that explains little may be the trace of a wrong turn."""
     parameters = fit.likelihood.parameters
     for block, smoothing in zip(parameters.blocks, fit.smoothings[:_MAX_TERMS], strict=False):
@@ -86,7 +89,7 @@ def _restarts(fit: Fit, here: float) -> Iterator[Floats]:
         start[block] = 0
         intricate = smoothing.factor().shape[1] > smoothing.line.shape[1]
         large = _phase_apart(parameters, start, fit.vector) > 0.3
-        if intricate and large and fit.likelihood.cost(start) - here < 10 * _HOPELESS:
+        if intricate and large:
             yield start
 
 

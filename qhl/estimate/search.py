@@ -15,7 +15,6 @@ from qhl.estimate.quadratic import (
     block_posterior,
     cholesky_plus_identity,
     marginals,
-    posterior_mean,
     sandwich,
     stacked,
 )
@@ -50,7 +49,12 @@ def deviance(fit: Fit, judge: Likelihood) -> float:
     factorised = cholesky_plus_identity(sandwich(factor, fit.quadratic.information))
     whitened = factorised.solve(factor.T @ fit.quadratic.score_at(np.zeros_like(fit.vector)))
     choices = sum(smoothing.log_prior for smoothing in fit.smoothings)
-    return judge.cost(fit.vector) + whitened @ whitened + factorised.log_determinant - 2 * choices
+    return (
+        judge.cost(fit.vector)
+        + float(whitened @ whitened)
+        + factorised.log_determinant
+        - 2 * choices
+    )
 
 
 def windows(first: int, last: int, growth: float) -> Iterator[int]:
@@ -75,9 +79,12 @@ def loose_prior(parameters: Parameters) -> Prior:
     return _completed(parameters, [free] * len(parameters.experiment.learn), parameters.widest)
 
 
-def grow(likelihood: Likelihood, vector: Floats, steps: Iterator[int]) -> tuple[Floats, float]:
+def grow(
+    likelihood: Likelihood, vector: Floats, steps: Iterator[int], slack: float
+) -> tuple[Floats, float]:
     """Fit ever longer windows, each from the last: over a short one the problem is nearly linear.
 
+    A window only has to start the next, so it may stop short by `slack` in χ² per parameter.
     Returns the estimate, and the size of the terms that the evidence favours.
     """
     parameters = likelihood.parameters
@@ -87,28 +94,33 @@ def grow(likelihood: Likelihood, vector: Floats, steps: Iterator[int]) -> tuple[
         quadratic = window.quadratic(vector)
         size = _favoured_size(quadratic, parameters, size)
         prior = shared_prior(parameters, size)
-        # The next window needs only a start, so a loose tolerance will do.
-        end = descend(window, quadratic, prior, 10.0 + 2 * parameters.size, 8)
-        vector = posterior_mean(end.quadratic, prior) if end.converged else end.quadratic.point
+        end = descend(window, quadratic, prior, 10.0 + slack * parameters.size, 12)
+        vector = end.best
     return vector, size
+
+
+def choose_prior(
+    parameters: Parameters, quadratic: Quadratic, prior: Prior
+) -> tuple[Prior, tuple[Smoothing, ...]]:
+    """Each function's smoothing in turn, given the others'. Constants are left free."""
+    prior, smoothings = list(prior), []
+    varying = range(len(parameters.experiment.learn))
+    for index in range(len(varying), parameters.term_count):
+        prior[index] = np.full((1, 1), parameters.widest)
+    for index, marginal in enumerate(marginals(quadratic, prior, parameters.blocks, varying)):
+        smoothings.append(choose_smoothing(marginal, parameters.splines, parameters.widest))
+        prior[index] = smoothings[-1].factor()
+    return prior, tuple(smoothings)
 
 
 def refine(likelihood: Kind, vector: Floats, prior: Prior) -> Fit[Kind]:
     """Alternate between choosing each term's smoothing and descending, until neither moves."""
     parameters = likelihood.parameters
-    blocks, prior = parameters.blocks, list(prior)
-    varying = range(len(parameters.experiment.learn))
-    constant = range(len(varying), parameters.term_count)
-    for index in constant:
-        prior[index] = np.full((1, 1), parameters.widest)
-    fitted = 0.0
+    blocks, fitted = parameters.blocks, 0.0
     likelihood = likelihood.reweighted(vector, fitted)
     quadratic = likelihood.quadratic(vector)
     for turn in range(_MAX_ROUNDS):
-        smoothings = []
-        for index, marginal in enumerate(marginals(quadratic, prior, blocks, varying)):
-            smoothings.append(choose_smoothing(marginal, parameters.splines, parameters.widest))
-            prior[index] = smoothings[-1].factor()
+        prior, smoothings = choose_prior(parameters, quadratic, prior)
         # Within this distance the quadratic is as good as the likelihood, and the result uses it.
         end = descend(likelihood, quadratic, prior, 1 + parameters.term_count / 2, 25)
         quadratic = end.quadratic
@@ -117,16 +129,16 @@ def refine(likelihood: Kind, vector: Floats, prior: Prior) -> Fit[Kind]:
             float(np.sum(block_posterior(marginal, factor)[1] * marginal.information))
             for marginal, factor in zip(found, prior, strict=True)
         )
-        vector = posterior_mean(quadratic, prior) if end.converged else quadratic.point
+        vector = end.best
         updated = likelihood.reweighted(vector, fitted)
-        settled = end.moves <= 1 and (turn > 0 or not varying)
+        settled = end.moves <= 1 and (turn > 0 or not smoothings)
         if (updated is likelihood and (settled or turn >= 3)) or turn == _MAX_ROUNDS - 1:
             break
         if updated is not likelihood:
             likelihood, quadratic = updated, updated.quadratic(vector)
     goodness = likelihood.goodness(vector, fitted)
     return Fit(
-        likelihood, quadratic, prior, tuple(smoothings), found, vector, fitted, goodness,
+        likelihood, quadratic, prior, smoothings, found, vector, fitted, goodness,
         end.converged,
     )  # fmt: skip
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qhl.estimate.binning import binned
 from qhl.estimate.conclusions import conclude
 from qhl.estimate.estimate import POOR_FIT, Estimate
 from qhl.estimate.observations import Observations, observe
@@ -21,9 +22,11 @@ from qhl.records.averaged import Records
 _CHEAP = 3e6
 
 
-def fit_smooth(records: Records, experiment: Experiment) -> Estimate:
+def fit_smooth(records: Records, experiment: Experiment, nodes: int) -> Estimate:
     observations = observe(records, experiment)
-    likelihood = smooth_likelihood(observations, experiment)
+    if experiment.evolution == "continuous" and not experiment.learns_noise:
+        observations = binned(observations)
+    likelihood = smooth_likelihood(observations, experiment, nodes)
     fit = weigh_rivals(search_records(likelihood), likelihood.model.observations.records)
     likelihood = fit.likelihood
     used = likelihood.model.observations
@@ -55,7 +58,7 @@ def search_records(likelihood: RecordLikelihood) -> Fit[RecordLikelihood]:
     """Start from what was programmed, and try harder for as long as the fit is in doubt."""
     best = None
     for start, steps in _attempts(likelihood):
-        vector, size = grow(likelihood, start, steps)
+        vector, size = grow(likelihood, start, steps, slack=1.5)
         if best is not None and likelihood.cost(vector) > 0.9 * likelihood.cost(best.vector):
             continue
         best = refine(likelihood, vector, shared_prior(likelihood.parameters, size))

@@ -18,6 +18,7 @@ from qhl.model.arrays import Floats
 
 _MAX_FEATURES = 6
 _FEATURE_RANK = 5
+_PICKS = 300
 # The chances, before the data, that a function needs no process, and no further feature.
 _NO_PROCESS = 0.8
 _NO_FEATURE = 0.97
@@ -232,13 +233,19 @@ def _best(scan: _Scan, needed: float) -> Component | None:
 
 
 def _mixture(scan: _Scan, marginal: Marginal, outputs: Floats) -> _Mixture:
-    shape, size = np.nonzero(scan.chances > 1e-3 / scan.chances.size)
+    # Evenly spaced quantiles stand for the many members, each with an equal share of the chance.
+    cumulative = np.cumsum(scan.chances)
+    picks = np.searchsorted(cumulative, (np.arange(_PICKS) + 0.5) / _PICKS * cumulative[-1])
+    picks, repeats = np.unique(picks, return_counts=True)
+    shape, size = np.unravel_index(picks, scan.chances.shape)
     # The other components give way to whatever this one explains.
-    effects = (outputs - outputs @ scan.base_covariance @ marginal.information) @ scan.shapes
-    shifts = (effects @ (scan.variances * scan.pulls[:, None, :]).mT)[shape, :, size]
-    spreads = (effects**2 @ scan.variances.mT)[shape, :, size]
+    unexplained = outputs - outputs @ scan.base_covariance @ marginal.information
+    effects = unexplained @ scan.shapes[shape]
+    variances = scan.variances[shape, size][:, :, None]
+    shifts = (effects @ (variances * scan.pulls[shape][:, :, None]))[:, :, 0]
+    spreads = (effects**2 @ variances)[:, :, 0]
     base = np.sum(outputs @ scan.base_covariance * outputs, axis=1)
-    chances = np.append(scan.chances[shape, size], max(0.0, 1 - scan.chances.sum()))
+    chances = np.append(repeats / _PICKS * cumulative[-1], max(0.0, 1 - cumulative[-1]))
     without = ((0, 1), (0, 0))
     return _Mixture(
         chances / chances.sum(),

@@ -44,7 +44,9 @@ def parse_experiment(text: str) -> Experiment:
     document = _known_keys(parse_toml(text), _TOP_LEVEL, "")
     if "qubits" not in document:
         raise InputError("qubits: is missing; it must stand above the first [section]")
-    arguments = {key: document.get(key) for key in ("qubits", "hamiltonian", "planted")}
+    arguments: dict[str, Any] = {
+        key: document.get(key) for key in ("qubits", "hamiltonian", "planted")
+    }
     for name in ("hamiltonian", "planted"):
         if isinstance(arguments[name], dict) and "qubits" in arguments[name]:
             raise InputError(f"{name}: 'qubits' must stand above the first [section]")

@@ -22,7 +22,7 @@ from qhl.model.options import LocalOptions, ProbeDesign
 from qhl.model.probes import parse_probe
 
 EVOLUTIONS = ("trotter1", "trotter2", "continuous")
-METHODS = ("local", "smooth")
+METHODS = ("local", "smooth", "trajectory")
 MAX_QUBITS = 10_000
 MAX_STEPS = 1_000_000
 
@@ -195,7 +195,7 @@ class Experiment:
 
     def blinded(self) -> "Experiment":
         """The experiment as an estimator may see it."""
-        return replace(self, planted=None)
+        return replace(self, planted={})
 
     def applied(self, terms: Sequence[str], times: Floats) -> Floats:
         """Programmed plus planted coefficients, of shape (term, time)."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from qhl.errors import InputError, check_choice, check_integer, check_number
 
-PROBE_KINDS = ("random", "coloring", "hybrid")
+PROBE_KINDS = ("random", "coloring", "hybrid", "optimized")
 MAX_PROBES = 100_000
 
 
@@ -13,8 +13,8 @@ class ProbeDesign:
     """How to choose the probes: the `[probes]` section, when it lists no states.
 
     Attributes:
-        kind: "random", "coloring" (the paper's smallest set), or "hybrid" (coloring, filled up
-            with random probes).
+        kind: "random", "coloring" (the paper's smallest set), "hybrid" (coloring, filled up with
+            random probes), or "optimized" (for the least forecast error).
         count: The number of probes. By default it follows from the terms to learn.
         seed: Seeds the choice. By default it is the experiment's seed.
     """

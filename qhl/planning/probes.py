@@ -7,6 +7,7 @@ from qhl.model.ensembles import coloring_probes, random_probes
 from qhl.model.experiment import Experiment
 from qhl.model.graphs import active_neighborhoods
 from qhl.model.options import ProbeDesign
+from qhl.planning.optimization import optimized_probes
 
 
 def choose_probes(experiment: Experiment) -> tuple[str, ...]:
@@ -20,6 +21,8 @@ def choose_probes(experiment: Experiment) -> tuple[str, ...]:
     count = design.count or max(18, 6 * largest)
     if design.kind == "random":
         return random_probes(qubits, count, seed)
+    if design.kind == "optimized":
+        return optimized_probes(experiment.blinded(), count, seed)
     colored = coloring_probes(qubits, terms)
     if design.count is not None and design.count < len(colored):
         raise InputError(f"probes.count: is {count}, but the coloring takes {len(colored)} probes")

@@ -1,6 +1,7 @@
 """The result in words and in a short table, for the terminal and the page alike."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from qhl.estimate.estimate import Difference, Estimate
@@ -78,18 +79,19 @@ def goodness_text(estimate: Estimate) -> str:
     return f"Method {estimate.method}; goodness of fit {quality.replace('= <', '< ')}."
 
 
+def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
+    """Rows as lines, each column to the left (<) or the right (>)."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(f"{cell:{sides[i]}{widths[i]}}" for i, cell in enumerate(row)).rstrip()
+        for row in rows
+    ]
+
+
 def summary_text(estimate: Estimate) -> str:
     rows = [Row("term", "programmed", "learned", "difference", "p", ""), *table_rows(estimate)]
     hidden = len(rows) - 1 - _MOST_ROWS
-    rows = rows[: _MOST_ROWS + 1]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join(
-            f"{cell:{align}{width}}"
-            for cell, align, width in zip(row, "<>>>><", widths, strict=True)
-        ).rstrip()
-        for row in rows
-    ]
+    lines = aligned(rows[: _MOST_ROWS + 1], "<>>>><")
     lines += [f"… and {_count(hidden)} more"] * (hidden > 0)
     closing = f"Values are averages over the window. {goodness_text(estimate)}"
     return "\n".join([headline(estimate), "", *lines, "", closing, *estimate.notes])

@@ -44,7 +44,7 @@ def fit(
     Args:
         data: Records or Shots, a data file, or a run directory.
         experiment: How the data was taken and what to learn. A run directory brings its own.
-        method: "local" or "smooth". By default the best that the data allows.
+        method: "local", "smooth" or "trajectory". By default the best that the data allows.
         out: A folder for coefficients.csv, summary.json and report.html.
     """
     if not isinstance(data, Records | Shots) and Path(data).is_dir():

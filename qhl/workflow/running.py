@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from qhl.backends.model import model_source
 from qhl.backends.samplers import aer_source, sampler_source
-from qhl.backends.source import Batch, Source
+from qhl.backends.source import Advance, Batch, Source
 from qhl.errors import InputError
 from qhl.estimate.methods import check_fit_is_possible
 from qhl.files.disk import StrPath, check_folder, locked
@@ -125,8 +126,9 @@ def _batches(
     total = sum(sizes[index] for index in indices)
     with progress_bar(f"Sampling on {source.identity}", total, progress) as advance:
         for index in indices:
-            shots = sizes[index]
-            yield (
-                index,
-                source.draw(shots, job.seed(index), lambda part, n=shots: advance(part * n)),
-            )  # type: ignore[misc]
+            report = partial(_scaled, advance, sizes[index])
+            yield index, source.draw(sizes[index], job.seed(index), report)
+
+
+def _scaled(advance: Advance, shots: int, fraction: float) -> None:
+    advance(shots * fraction)

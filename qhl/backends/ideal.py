@@ -1,0 +1,40 @@
+"""Records without shots: exact ones, and those of the paper's numerical study."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qhl.dynamics.simulation import exact_expectations
+from qhl.errors import InputError
+from qhl.model.experiment import Experiment
+from qhl.model.probes import bloch_vectors
+from qhl.planning.probes import choose_probes
+from qhl.records.averaged import Z_AXIS, Records, records_from_grid
+
+
+def exact_records(experiment: Experiment) -> Records:
+    """⟨Z⟩ of every probe, qubit and record time, planted terms included, with no shot noise."""
+    probes = choose_probes(experiment)
+    z = exact_expectations(experiment, probes)
+    return records_from_grid(probes, experiment.record_times, z, np.nan, np.nan)
+
+
+def paper_records(experiment: Experiment, *, noiseless: bool = False) -> Records:
+    """Records from the data model of the paper's numerical study, from t = 0 on.
+
+    Each step applies exp(−i H(t + dt/2) dt) and then the dephasing of a measurement of strength
+    g = √(2Γ·dt). Each record gets Gaussian noise of variance (g² + 1)/(g²·shots), from the
+    experiment's seed. Fit them with evolution = "continuous".
+    """
+    probes = choose_probes(experiment)
+    z = exact_expectations(replace(experiment, evolution="continuous"), probes, stepwise=True)
+    z = np.concatenate([bloch_vectors(probes)[:, None, :, Z_AXIS], z], axis=1)
+    times = np.append(0, experiment.record_times)
+    if noiseless:
+        return records_from_grid(probes, times, z, np.nan, np.nan)
+    squared = 2 * experiment.monitoring * experiment.dt
+    if not squared.all():
+        raise InputError("measurement.gamma: the paper's noise model needs every qubit monitored")
+    stderr = np.sqrt((squared + 1) / (squared * experiment.shots))
+    noise = stderr * np.random.default_rng(experiment.seed).standard_normal(z.shape)
+    return records_from_grid(probes, times, z + noise, stderr, np.nan)

@@ -1,0 +1,91 @@
+"""The error that each estimator is expected to reach, and the Γ and shots that a target needs."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qhl.estimate.conclusions import term_posteriors
+from qhl.estimate.parameters import Parameters
+from qhl.estimate.quadratic import Quadratic, marginals
+from qhl.estimate.search import choose_prior, shared_prior
+from qhl.model.arrays import Floats
+from qhl.model.experiment import Experiment
+from qhl.model.noise import Noise
+from qhl.planning.information import expected_quadratic
+
+# Γ·dt to try: stronger still, the signs of the terms would fade from the data.
+_STRENGTHS = (0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64)
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """The rate with the least forecast error, and the shots per probe for the target there.
+    `shots` is None if a term stays undetermined."""
+
+    method: str
+    gamma: float
+    error: float
+    shots: int | None
+
+
+def forecast_errors(
+    experiment: Experiment, probes: tuple[str, ...], method: str, noise: Noise | None = None
+) -> Floats:
+    """Each term's rms error over the window. The method "projective" is `smooth` in projective
+    mode, with the same shots in all."""
+    if method == "projective" and experiment.mode == "weak":
+        shots = max(1, round(experiment.shots / experiment.step_count))
+        experiment = replace(experiment, mode="projective", shots=shots)
+    return _errors(*expected_quadratic(experiment, probes, method, noise))
+
+
+def recommend(
+    experiment: Experiment,
+    probes: tuple[str, ...],
+    method: str,
+    target: float,
+    noise: Noise | None = None,
+) -> Recommendation:
+    """Climb from the experiment's own Γ, then scale the shots to put the worst term on target."""
+    tried: dict[int, tuple[Floats, Parameters, Quadratic]] = {}
+
+    def score(index: int) -> float:
+        if index not in tried:
+            trial = experiment
+            if experiment.mode == "weak":
+                monitored = experiment.monitoring > 0 if experiment.monitoring.any() else True
+                rate = float(f"{_STRENGTHS[index] / experiment.dt:.2g}")
+                trial = replace(experiment, gamma=np.full(experiment.qubits, rate) * monitored)
+            expected = expected_quadratic(trial, probes, method, noise)
+            tried[index] = (_errors(*expected), *expected)
+        return float(np.mean(np.minimum(tried[index][0], 1 / experiment.record_times[-1]) ** 2))
+
+    own = max(experiment.monitoring.max() * experiment.dt, 1e-9)
+    best = int(np.abs(np.log(np.array(_STRENGTHS) / own)).argmin())
+    score(best)
+    for direction in (1, -1) * (experiment.mode == "weak"):
+        while 0 <= best + direction < len(_STRENGTHS) and score(best + direction) < score(best):
+            best += direction
+    errors, parameters, quadratic = tried[best]
+    scale, worst = 1.0, errors.max()
+    # More shots also resolve finer shapes, so the error falls a little slower than their root.
+    for _ in range(2 if math.isfinite(worst) else 0):
+        scale *= (worst / target) ** 2
+        scaled = replace(quadratic, information=scale * quadratic.information)
+        worst = _errors(parameters, scaled, lost=math.inf).max()
+    shots = None
+    if math.isfinite(worst):
+        shots = math.ceil(float(f"{experiment.shots * scale * (worst / target) ** 2:.2g}"))
+    gamma = float(parameters.experiment.monitoring.max())
+    return Recommendation(method, gamma, float(errors.max()), shots)
+
+
+def _errors(parameters: Parameters, quadratic: Quadratic, lost: float = 3.0) -> Floats:
+    """The error bars that a fit of noise-free data would report; infinite past the phase `lost`."""
+    size = float(np.abs(quadratic.point).max()) + 1 / parameters.duration
+    prior, _ = choose_prior(parameters, quadratic, shared_prior(parameters, size))
+    prior, smoothings = choose_prior(parameters, quadratic, prior)
+    found = list(marginals(quadratic, prior, parameters.blocks, range(parameters.term_count)))
+    errors = np.sqrt(term_posteriors(parameters, found, smoothings)[1][:, :-1].mean(axis=1))
+    return np.where(errors < min(lost / parameters.duration, parameters.widest / 2), errors, np.inf)

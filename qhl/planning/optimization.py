@@ -1,0 +1,67 @@
+"""`optimized` probes: those, from a random pool, that minimise the forecast variance."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qhl.estimate.methods import choose_method
+from qhl.model.arrays import Floats
+from qhl.model.ensembles import random_probes
+from qhl.model.experiment import Experiment
+from qhl.planning.information import expected_quadratic
+
+# Each function is judged by this many degrees of freedom.
+_NODES = 5
+_SHOTS_PER_CANDIDATE = 600
+_SWEEPS = 4
+
+
+def optimized_probes(experiment: Experiment, count: int, seed: int) -> tuple[str, ...]:
+    """A-optimal design by exchange, for the estimator that the experiment would use.
+
+    It is made for what is programmed. A term with nothing programmed gets a random size.
+    """
+    random = np.random.default_rng(seed)
+    size = 2.5 / experiment.record_times[-1]
+    guesses = {
+        term: size * random.choice([-1, 1]) * random.uniform(0.5, 1)
+        for term in experiment.learn or experiment.constant * (not experiment.hamiltonian)
+        if term not in experiment.hamiltonian
+    }
+    # A fixed number of shots, so that adding shots to a run keeps its probes.
+    guessed = replace(experiment, planted=guesses, shots=1000, method=None)
+    method, _ = choose_method(guessed, 30_000)
+    if experiment.method in ("local", "smooth"):
+        method = "smooth"
+    pool = tuple(dict.fromkeys(random_probes(experiment.qubits, max(100, 3 * count), seed)))
+    pieces = []
+    for probe in pool:
+        parameters, quadratic = expected_quadratic(
+            guessed, (probe,), method, nodes=_NODES, samples=_SHOTS_PER_CANDIDATE
+        )
+        pieces.append(quadratic.information)
+    terms = parameters.noise_part.start
+    prior = np.diag(np.append(np.full(terms, size**-2), parameters.noise_spread**-2.0))
+    weights = np.zeros(parameters.size)
+    for block in parameters.blocks[: parameters.term_count]:
+        weights[block] = 1 / (block.stop - block.start)
+    chosen = _exchange(np.array(pieces), prior, weights, count)
+    return tuple(pool[index] for index in sorted(chosen))
+
+
+def _exchange(pieces: Floats, prior: Floats, weights: Floats, count: int) -> list[int]:
+    """Replace each member in turn by the best candidate, until no change helps."""
+    chosen = [index % len(pieces) for index in range(count)]
+    for _ in range(_SWEEPS):
+        before = list(chosen)
+        for place in range(count):
+            others = prior + pieces[chosen].sum(axis=0) - pieces[chosen[place]]
+            inverse = np.linalg.inv(others)
+            # First order ranks the pool; the best few are then judged exactly.
+            promise = np.einsum("cij,ij->c", pieces, inverse * weights @ inverse)
+            short = [chosen[place], *np.argsort(-promise)[:12]]
+            variances = np.linalg.inv(others + pieces[short]).diagonal(axis1=1, axis2=2) @ weights
+            chosen[place] = int(short[np.argmin(variances)])
+        if chosen == before:
+            break
+    return chosen
