@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from qhl.model.experiment import Experiment
     from qhl.model.graphs import interaction_graph, neighborhood_graph
     from qhl.model.lattices import chain, lattice, ring
-    from qhl.model.options import LocalOptions, ProbeDesign
+    from qhl.model.options import DeviceOptions, LocalOptions, ProbeDesign
     from qhl.planning.guarantees import guarantee, paper_time_step
     from qhl.planning.probes import choose_probes
     from qhl.records.averaged import Records
@@ -25,12 +25,14 @@ if TYPE_CHECKING:
     from qhl.records.shots import Shots
     from qhl.result import Result
     from qhl.workflow.fitting import fit
+    from qhl.workflow.jobs import cancel, collect, status, submit
     from qhl.workflow.planning import plan
     from qhl.workflow.running import export, run, simulate
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "DeviceOptions",
     "Experiment",
     "InputError",
     "LocalOptions",
@@ -41,8 +43,10 @@ __all__ = [
     "Shots",
     "average_shots",
     "build_circuits",
+    "cancel",
     "chain",
     "choose_probes",
+    "collect",
     "exact_records",
     "export",
     "fit",
@@ -58,6 +62,8 @@ __all__ = [
     "ring",
     "run",
     "simulate",
+    "status",
+    "submit",
     "to_sparse_pauli_op",
 ]
 
@@ -71,7 +77,7 @@ _HOMES = {
     "model.experiment": ("Experiment",),
     "model.graphs": ("interaction_graph", "neighborhood_graph"),
     "model.lattices": ("chain", "lattice", "ring"),
-    "model.options": ("LocalOptions", "ProbeDesign"),
+    "model.options": ("DeviceOptions", "LocalOptions", "ProbeDesign"),
     "planning.guarantees": ("guarantee", "paper_time_step"),
     "planning.probes": ("choose_probes",),
     "records.averaged": ("Records",),
@@ -79,6 +85,7 @@ _HOMES = {
     "records.shots": ("Shots",),
     "result": ("Result",),
     "workflow.fitting": ("fit",),
+    "workflow.jobs": ("cancel", "collect", "status", "submit"),
     "workflow.planning": ("plan",),
     "workflow.running": ("export", "run", "simulate"),
 }

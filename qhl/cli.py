@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -65,29 +66,81 @@ def plan(
     print(qhl.plan(file, target=target, backend=backend, shots=shots, corrected=not as_printed))
 
 
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class RunFlags:
+    """The flags that `run` and `submit` share.
+
+    Args:
+        out: The run directory, for the shots and the results.
+        backend: aer, model, fake_DEVICE or ibm_DEVICE.
+        shots: Shots per probe. More than the directory holds adds to them.
+        seed: Seeds the simulator and the choice of probes.
+        method: local, smooth or trajectory. By default the best that the data allows.
+        yes: Spend QPU time without asking.
+    """
+
+    out: Path
+    backend: str | None = None
+    shots: int | None = None
+    seed: int | None = None
+    method: str | None = None
+    yes: bool = False
+
+
 @app.command(sort_key=2)
-def run(
-    file: Path,
-    /,
-    *,
-    out: Path,
-    backend: str | None = None,
-    shots: int | None = None,
-    seed: int | None = None,
-    method: str | None = None,
-) -> None:
+def run(file: Path, /, *, flags: RunFlags) -> None:
     """Run an experiment and reconstruct H(t). Run again, it resumes.
 
     Args:
         file: The experiment file.
-        out: The run directory, for the shots and the results.
-        backend: aer or model.
-        shots: Shots per probe. More than the directory holds adds to them.
-        seed: Seeds the simulator and the choice of probes.
-        method: local, smooth or trajectory. By default the best that the data allows.
     """
-    options = {"backend": backend, "shots": shots, "seed": seed, "method": method}
-    _show(qhl.run(file, out, **options, progress=True), out)  # type: ignore[arg-type]
+    _show(qhl.run(file, **vars(flags), progress=True), flags.out)
+
+
+@app.command(sort_key=3)
+def submit(
+    file: Path, /, *, flags: RunFlags, retry: bool = False, retry_job: list[int] | None = None
+) -> None:
+    """Send the jobs and return. Run again, it sends only what is missing.
+
+    Args:
+        file: The experiment file.
+        retry: Pay again for every failed or cancelled job.
+        retry_job: Pay again for the job with this number alone.
+    """
+    print(qhl.submit(file, **vars(flags), retry=retry_job or retry, progress=True))
+
+
+@app.command(sort_key=4)
+def status(folder: Path, /) -> None:
+    """Show how a run's jobs are doing.
+
+    Args:
+        folder: The run directory.
+    """
+    print(qhl.status(folder))
+
+
+@app.command(sort_key=5)
+def collect(folder: Path, /, *, wait: bool = False) -> None:
+    """Download the finished jobs, and fit the shots so far.
+
+    Args:
+        folder: The run directory.
+        wait: First wait until no job is queued or running.
+    """
+    _show(qhl.collect(folder, wait=wait), folder)
+
+
+@app.command(sort_key=6)
+def cancel(folder: Path, /) -> None:
+    """Cancel the queued and running jobs.
+
+    Args:
+        folder: The run directory.
+    """
+    print(qhl.cancel(folder))
 
 
 @app.command(sort_key=7)

@@ -142,7 +142,7 @@ def test_seeds_repeat_a_run_and_share_nothing_else(backend):
 def test_a_users_seeded_sampler_gets_fresh_numbers_for_each_probe(make):
     source = sampler_source(COIN, make())
     first, again, other = (
-        source.draw(200, np.random.SeedSequence(seed), lambda _: None) for seed in (1, 1, 2)
+        source.draw(200, np.random.SeedSequence(seed), lambda _: None).data for seed in (1, 1, 2)
     )
     assert np.array_equal(first.packed, again.packed)
     assert distinct(*first.packed, *other.packed) > 0.98
@@ -150,7 +150,7 @@ def test_a_users_seeded_sampler_gets_fresh_numbers_for_each_probe(make):
 
 def test_a_users_sampler_gives_bits_in_our_order():
     made = replace(BASE, hamiltonian={"X0": 0.0}, gamma=0, probes=["Z0- Z1- Z2+"])
-    shots = sampler_source(made, SamplerV2()).draw(3, np.random.SeedSequence(0), lambda _: None)
+    shots, _ = sampler_source(made, SamplerV2()).draw(3, np.random.SeedSequence(0), lambda _: None)
     assert shots.bits(0)[0].tolist() == [[0, 0, 0]] * 4 + [[1, 1, 0]]
 
 

@@ -10,6 +10,7 @@ from qhl.dynamics.channels import experiment_channels
 from qhl.dynamics.filtering import build_filter, draw_shots, prepare_pass
 from qhl.dynamics.schedule import schedule_amounts, trotter_schedule
 from qhl.dynamics.simulation import exact_expectations, known_rates
+from qhl.errors import InputError
 from qhl.machine import parallel_map
 from qhl.model.arrays import Integers
 from qhl.model.experiment import Experiment
@@ -26,6 +27,8 @@ _MAX_OUTCOMES = 4e9
 
 
 def model_source(experiment: Experiment) -> Source:
+    if experiment.step is not None:
+        raise InputError('time.step: is a circuit, so it needs "aer" or a device, not "model"')
     probes = choose_probes(experiment)
     outcomes = len(probes) * experiment.shots * experiment.step_count * experiment.qubits
     averages = (
@@ -37,7 +40,7 @@ def model_source(experiment: Experiment) -> Source:
     def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Batch:
         batch = (sample_counts if averages else sample_shots)(experiment, probes, shots, seed)
         advance(1.0)
-        return batch
+        return Batch(batch)
 
     return Source("model, averaged", None, draw) if averages else Source("model", _BATCH, draw)
 

@@ -1,100 +1,61 @@
-"""Circuits on Aer, or on any sampler that the user brings."""
+"""Circuits on any sampler that the user brings."""
 
 import copy
-import hashlib
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from qiskit import QuantumCircuit, transpile
-from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, BitArray
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit_aer import AerSimulator
 from qiskit_aer.backends.aerbackend import AerBackend
-from qiskit_aer.noise import NoiseModel
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
-from qhl.backends.source import Advance, Source, circuit_seeds, packed_bits
+from qhl.backends.aer import AER_BATCH, shots_from_blocks, translated
+from qhl.backends.pubs import batch_from_pubs
+from qhl.backends.source import Advance, Batch, Source, circuit_seeds, packed_bits
+from qhl.circuits.compiler import Compiled
 from qhl.circuits.experiment import REGISTER, build_circuits
-from qhl.errors import InputError, QhlError, shown
-from qhl.machine import require_memory, thread_count
+from qhl.errors import InputError, shown
 from qhl.model.experiment import Experiment
-from qhl.planning.probes import choose_probes
-from qhl.records.shots import Shots
-
-AER_BATCH = 1000
 
 
-def aer_source(experiment: Experiment, noise_model: NoiseModel | None = None) -> Source:
-    circuits = build_circuits(experiment)
-    identity = "aer"
-    if noise_model is not None:
-        if not isinstance(noise_model, NoiseModel):
-            raise InputError(f"noise_model: must be an Aer NoiseModel, not {shown(noise_model)}")
-        # Errors attach to gates by name, so the circuits must use the model's gates.
-        circuits = _transpiled(circuits, basis_gates=noise_model.basis_gates)
-        identity = f"aer with noise model {_digest(noise_model)}"
-    simulator = aer_simulator(circuits[0].num_qubits, noise_model)
-
-    def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Shots:
-        blocks = []
-        for circuit, number in zip(circuits, circuit_seeds(seed, len(circuits)), strict=True):
-            blocks.append(run_on_aer(simulator, circuit, shots, number))
-            advance(1 / len(circuits))
-        return shots_from_blocks(blocks, experiment)
-
-    return Source(identity, AER_BATCH, draw)
-
-
-def aer_simulator(qubits: int, noise_model: NoiseModel | None = None) -> AerSimulator:
-    require_memory(16 * 2**qubits, f"simulating {qubits} qubits on Aer", 'use the backend "model"')
-    # Aer's automatic choice is slower on circuits that measure and reset along the way.
-    return AerSimulator(
-        method="statevector", noise_model=noise_model, max_parallel_threads=thread_count()
-    )
-
-
-def run_on_aer(
-    simulator: AerSimulator, circuit: QuantumCircuit, shots: int, seed: int
-) -> NDArray[np.uint8]:
-    """One circuit per call: within a call, Aer's circuits share most of their random numbers."""
-    result = simulator.run(circuit, shots=shots, seed_simulator=seed, memory=True).result()
-    if not result.success:
-        raise QhlError(f"Aer failed: {result.status}")
-    bits = BitArray.from_samples(result.data()["memory"], circuit.num_clbits)
-    return packed_bits(bits, shots, circuit.num_clbits)
-
-
-def sampler_source(experiment: Experiment, sampler: BaseSamplerV2) -> Source:
-    if not isinstance(sampler, BaseSamplerV2):
-        raise InputError(f"sampler: must be a BaseSamplerV2, not {shown(sampler)}")
-    circuits, backend = build_circuits(experiment), sampler_backend(sampler)
-    if backend is not None:
-        circuits = _transpiled(circuits, backend=backend)
-    simulates = isinstance(sampler, AerSampler) or is_simulator(backend)
+def sampler_source(
+    experiment: Experiment, sampler: BaseSamplerV2, compiled: Compiled | None = None
+) -> Source:
+    """`compiled` is for a sampler whose backend has a coupling map."""
+    backend = sampler_backend(sampler)
+    simulates = is_simulator(backend)
     if backend is not None and not simulates and experiment.planted:
         raise InputError("planted: is for simulators only, and this sampler runs on a device")
+    if compiled is not None:
+        circuits = [p.circuit.assign_parameters(row) for p in compiled.pubs for row in p.values]
+    else:
+        circuits = build_circuits(experiment)
+        circuits = circuits if backend is None else translated(circuits, backend=backend)
 
-    def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Shots:
+    def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Batch:
         jobs = [(sampler, circuits)]
         if simulates:
             seeds = zip(circuit_seeds(seed, len(circuits)), circuits, strict=True)
             jobs = [(_reseeded(sampler, number), [circuit]) for number, circuit in seeds]
-        blocks = []
-        for runner, batch in jobs:
-            results = runner.run(batch, shots=shots).result()
-            width = batch[0].num_clbits
-            blocks += [packed_bits(result.data[REGISTER], shots, width) for result in results]
+        rows = []
+        for runner, group in jobs:
+            for circuit, result in zip(group, runner.run(group, shots=shots).result(), strict=True):
+                rows.append(packed_bits(result.data[REGISTER], shots, circuit.num_clbits))
             advance(1 / len(jobs))
-        return shots_from_blocks(blocks, experiment)
+        if compiled is None:
+            return Batch(shots_from_blocks(rows, experiment))
+        remaining = iter(rows)
+        blocks = [np.array([next(remaining) for _ in pub.values]) for pub in compiled.pubs]
+        return batch_from_pubs(blocks, experiment, shots, resets=compiled.wiring.resets)
 
     name = type(sampler).__name__ + (f" on {backend.name}" if backend is not None else "")
-    return Source(name, AER_BATCH if simulates else None, draw)
+    return Source(name, AER_BATCH if simulates else None, draw, may_cost=not simulates)
 
 
 def sampler_backend(sampler: BaseSamplerV2) -> Any:
-    """The backend behind a sampler, if it has one that restricts its circuits."""
+    """The backend behind a sampler, if it tells."""
+    if not isinstance(sampler, BaseSamplerV2):
+        raise InputError(f"sampler: must be a BaseSamplerV2, not {shown(sampler)}")
     backend = getattr(sampler, "_backend" if isinstance(sampler, AerSampler) else "backend", None)
     return backend() if callable(backend) else backend
 
@@ -102,19 +63,6 @@ def sampler_backend(sampler: BaseSamplerV2) -> Any:
 def is_simulator(backend: Any) -> bool:
     bases = {base.__name__ for base in type(backend).__mro__}
     return isinstance(backend, AerBackend | GenericBackendV2) or "FakeBackendV2" in bases
-
-
-def shots_from_blocks(blocks: Sequence[NDArray[np.uint8]], experiment: Experiment) -> Shots:
-    """From one block for each circuit of `build_circuits`. Each fills its own bits."""
-    probes = choose_probes(experiment)
-    by_probe = np.array(blocks).reshape(len(probes), -1, *blocks[0].shape)
-    packed = np.bitwise_or.reduce(by_probe, axis=1)
-    return Shots(probes, experiment.step_count, experiment.qubits, tuple(packed))
-
-
-def _transpiled(circuits: list[QuantumCircuit], **target: Any) -> list[QuantumCircuit]:
-    # Higher levels drop small rotations, which are the very thing to be learned.
-    return transpile(circuits, optimization_level=1, seed_transpiler=0, num_processes=1, **target)
 
 
 def _reseeded(sampler: Any, seed: int) -> BaseSamplerV2:
@@ -129,11 +77,3 @@ def _reseeded(sampler: Any, seed: int) -> BaseSamplerV2:
         clone.options = copy.deepcopy(sampler.options)
         clone.options.simulator.seed_simulator = seed
     return clone
-
-
-def _digest(noise_model: NoiseModel) -> str:
-    errors = [
-        {key: value for key, value in error.items() if key != "id"}
-        for error in noise_model.to_dict(serializable=True)["errors"]
-    ]
-    return hashlib.sha256(repr(sorted(map(repr, errors))).encode()).hexdigest()[:12]

@@ -2,18 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from qiskit.primitives import BitArray
 
 from qhl.errors import QhlError
 from qhl.model.arrays import Integers
 from qhl.records.shots import Shots
 
-# A batch of shots, or from a source that only averages, its counts of ones (probe, step, qubit).
-Batch = Shots | Integers
 Advance = Callable[[float], None]
+
+
+class Batch(NamedTuple):
+    """Shots, or from a source that only averages, counts of ones (probe, step, qubit). A device
+    adds the packed shots of its calibration circuits."""
+
+    data: Shots | Integers
+    calibration: NDArray[np.uint8] | None = None
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Source:
     identity: str
     batch_size: int | None
     draw: Callable[[int, np.random.SeedSequence, Advance], Batch]
+    may_cost: bool = False
 
 
 def circuit_seeds(seed: np.random.SeedSequence, count: int) -> list[int]:
@@ -34,8 +41,8 @@ def circuit_seeds(seed: np.random.SeedSequence, count: int) -> list[int]:
     return [int(word) >> 2 for word in seed.generate_state(count, np.uint64)]
 
 
-def packed_bits(bits: BitArray, shots: int, width: int) -> NDArray[np.uint8]:
-    """A sampler's register as `Shots` holds it. Qiskit puts the highest byte first."""
+def packed_bits(bits: Any, shots: int, width: int) -> NDArray[np.uint8]:
+    """A sampler's BitArray as `Shots` holds it. Qiskit puts the highest byte first."""
     if (bits.num_shots, bits.num_bits) != (shots, width):
         raise QhlError(
             f"the sampler returned {bits.num_shots} shots of {bits.num_bits} bits, "

@@ -1,16 +1,16 @@
-"""Whole circuits, on the system's qubits followed by the ancillas."""
+"""Logical circuits, on the system's qubits followed by the ancillas."""
 
 from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 
 from qhl.circuits.gadgets import couple, prepare, rotate
-from qhl.errors import InputError
+from qhl.circuits.steps import evolution_steps
 from qhl.machine import require_memory
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
-from qhl.model.measurement import step_strengths
+from qhl.model.measurement import ancilla_owners, step_strengths
 from qhl.planning.probes import choose_probes
 
 REGISTER = "rec"
@@ -29,53 +29,28 @@ def build_circuits(experiment: Experiment) -> list[QuantumCircuit]:
     for index, probe in enumerate(probes):
         for step, body in enumerate(bodies, 1):
             suffix = f"-step-{step:03d}" if experiment.mode == "projective" else ""
-            circuit = with_probe(body, probe)
-            circuit.name, circuit.metadata = f"probe-{index:03d}{suffix}", {"probe": probe}
-            circuits.append(circuit)
+            circuit = body.copy_empty_like(f"probe-{index:03d}{suffix}")
+            circuit.metadata = {"probe": probe}
+            prepare(circuit, probe, circuit.qregs[0])
+            circuits.append(circuit.compose(body))
     return circuits
-
-
-def with_probe(body: QuantumCircuit, probe: str) -> QuantumCircuit:
-    circuit = body.copy_empty_like()
-    prepare(circuit, probe, circuit.qregs[0])
-    return circuit.compose(body)
-
-
-def trotter_steps(experiment: Experiment) -> list[list[tuple[str, float]]]:
-    """For each step, its rotations exp(−i·angle·term) in order."""
-    if experiment.evolution == "continuous":
-        raise InputError(
-            'time.evolution: "continuous" describes an analog device and has no circuit; use '
-            '"trotter1" or "trotter2", or the backend "model"'
-        )
-    terms = experiment.terms
-    steps = experiment.step_count
-    copies = steps / 2 if experiment.mode == "projective" else 1
-    size = 2000 * copies * steps * (len(terms) + experiment.qubits)
-    require_memory(size, "the circuits", "use fewer time.steps")
-    rotations = []
-    for angles in experiment.applied(terms, experiment.midpoints).T * experiment.dt:
-        step = [(term, float(angle)) for term, angle in zip(terms, angles, strict=True) if angle]
-        if experiment.evolution == "trotter2" and step:
-            halves = [(term, angle / 2) for term, angle in step[:-1]]
-            step = [*halves, step[-1], *reversed(halves)]
-        rotations.append(step)
-    return rotations
 
 
 def circuit_bodies(experiment: Experiment) -> Iterator[QuantumCircuit]:
     """What follows the probe: one circuit, or in projective mode one for each step."""
-    steps, strengths = trotter_steps(experiment), step_strengths(experiment)
-    weak = np.flatnonzero(((strengths > 0) & (strengths < 1)).any(axis=0)).tolist()
+    steps, strengths = evolution_steps(experiment), step_strengths(experiment)
+    owners = ancilla_owners(experiment)
     system = QuantumRegister(experiment.qubits, "q")
-    count = len(weak) if experiment.ancillas == "private" else min(len(weak), 1)
+    count = len(owners) if experiment.ancillas == "private" else min(len(owners), 1)
     ancillas = QuantumRegister(count, "anc")
-    circuit = QuantumCircuit(
-        system, *[ancillas][:count], ClassicalRegister(strengths.size, REGISTER)
-    )
-    ancilla_of = {qubit: ancillas[index % count] for index, qubit in enumerate(weak)}
+    bits = ClassicalRegister(strengths.size, REGISTER)
+    circuit = QuantumCircuit(system, *[ancillas][:count], bits)
+    ancilla_of = {qubit: ancillas[index % count] for index, qubit in enumerate(owners)}
     for index, step in enumerate(steps):
-        for term, angle in step:
+        for operation, qubits in step.gates:
+            circuit.append(operation, qubits)
+            circuit.barrier(qubits)  # the user's gates must not cancel
+        for term, angle in step.rotations:
             rotate(circuit, term, angle, system)
         if experiment.mode == "projective":
             yield _measured(circuit.copy(), index, strengths[index], ancilla_of)
@@ -88,7 +63,7 @@ def circuit_bodies(experiment: Experiment) -> Iterator[QuantumCircuit]:
 
 
 def _measured(
-    circuit: QuantumCircuit, step: int, strengths: Floats, ancilla_of: dict
+    circuit: QuantumCircuit, step: int, strengths: Floats, ancilla_of: dict[int, Any]
 ) -> QuantumCircuit:
     for qubit, strength in enumerate(strengths):
         bit = step * len(strengths) + qubit

@@ -15,7 +15,8 @@ _OPTIONS: dict[str, Any] = {"cache": True, "fastmath": {"contract"}, "error_mode
 kernel: Any = njit(nogil=True, **_OPTIONS)
 # For loops that allocate nothing. Counting references to their many arrays would take longer than
 # the work itself, and without a Python wrapper they compile sooner.
-inner: Any = njit(**_OPTIONS | {"_nrt": False, "no_cpython_wrapper": True})
+_INNER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
+inner: Any = njit(**_OPTIONS, **_INNER)
 
 Map = tuple[float, float, float, float, float]
 

@@ -17,6 +17,7 @@ from qhl.estimate.trajectory import fit_trajectory, obstacle, reluctance
 from qhl.machine import require_memory, single_threaded_blas
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
+from qhl.model.noise import NoisePrior
 from qhl.records.averaged import Records
 from qhl.records.averaging import average_shots
 from qhl.records.shots import Shots
@@ -25,18 +26,21 @@ _MOST_NODES = 300
 _MOST_COEFFICIENTS = 1500
 
 
-def estimate(data: Records | Shots, experiment: Experiment) -> Estimate:
+def estimate(
+    data: Records | Shots, experiment: Experiment, noise: NoisePrior | None = None
+) -> Estimate:
     """Fit by the experiment's method. This is the one door to the estimators, and what was
     planted does not pass it."""
     experiment = experiment.blinded()
     _check_something_unknown(experiment)
     records = average_shots(data, experiment) if isinstance(data, Shots) else data
-    method, reason = choose_method(experiment, data.total if isinstance(data, Shots) else None)
+    sized = replace(experiment, learn_noise=True) if noise else experiment  # noise, fixed or not
+    method, reason = choose_method(sized, data.total if isinstance(data, Shots) else None)
 
     def fit(nodes: int) -> Estimate:
         if method == "trajectory" and isinstance(data, Shots):
-            return fit_trajectory(data, records, experiment, nodes)
-        return fit_smooth(records, experiment, nodes)
+            return fit_trajectory(data, records, experiment, nodes, noise)
+        return fit_smooth(records, experiment, nodes, noise)
 
     with single_threaded_blas():
         if method == "local":

@@ -14,7 +14,7 @@ from qhl.estimate.observations import Observations
 from qhl.estimate.splines import Splines, make_splines
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.experiment import Experiment
-from qhl.model.noise import NOISE_NAMES, RATE_NAMES, Noise, no_noise
+from qhl.model.noise import NOISE_NAMES, RATE_NAMES, Noise, NoisePrior, no_noise
 
 # Enough nodes for one per step in any circuit; longer records are refined if the fit asks for it.
 DEFAULT_NODES = 100
@@ -141,18 +141,21 @@ def make_parameters(
     experiment: Experiment,
     observations: Observations,
     nodes: int = DEFAULT_NODES,
-    expected: Noise | None = None,
+    noise: NoisePrior | None = None,
 ) -> Parameters:
-    """`expected` is the noise that a device's own data predicts, if there is any."""
-    times, records = observations.times, observations.records
+    """`noise` comes from calibration or a device's own data. Unless learned, it is held fixed."""
+    times, records, qubits = observations.times, observations.records, experiment.qubits
     splines = make_splines(times, nodes, stepwise=experiment.evolution != "continuous")
     if not experiment.learns_noise:
-        return Parameters(experiment, times, splines, (), None, np.zeros(0))
-    entries = [(name, qubit) for name in RATE_NAMES for qubit in range(experiment.qubits)]
+        return Parameters(
+            experiment, times, splines, (), noise.mean if noise else None, np.zeros(0)
+        )
+    entries = [(name, qubit) for name in RATE_NAMES for qubit in range(qubits)]
     for kind, rows in (("weak", observations.strength < 1), ("direct", observations.strength == 1)):
         for part in ("loss", "offset"):
             entries += [(f"{kind}_{part}", int(qubit)) for qubit in np.unique(records.qubit[rows])]
-    spread = np.array([1 / times[-1] if n in RATE_NAMES else _READOUT_SPREAD for n, _ in entries])
-    return Parameters(
-        experiment, times, splines, tuple(entries), expected or no_noise(experiment.qubits), spread
-    )
+    if noise is None:
+        sizes = [1 / times[-1] if name in RATE_NAMES else _READOUT_SPREAD for name in NOISE_NAMES]
+        noise = NoisePrior(no_noise(qubits), Noise(*np.outer(sizes, np.ones(qubits))))
+    spread = np.array([getattr(noise.spread, name)[qubit] for name, qubit in entries])
+    return Parameters(experiment, times, splines, tuple(entries), noise.mean, spread)

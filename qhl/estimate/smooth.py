@@ -16,17 +16,20 @@ from qhl.estimate.rivals import weigh_rivals
 from qhl.estimate.search import Fit, grow, refine, scattered_starts, shared_prior, windows
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
+from qhl.model.noise import NoisePrior
 from qhl.records.averaged import Records
 
 # Below this many updated numbers per propagation, many starts cost no more than seconds.
 _CHEAP = 3e6
 
 
-def fit_smooth(records: Records, experiment: Experiment, nodes: int) -> Estimate:
+def fit_smooth(
+    records: Records, experiment: Experiment, nodes: int, noise: NoisePrior | None
+) -> Estimate:
     observations = observe(records, experiment)
     if experiment.evolution == "continuous" and not experiment.learns_noise:
         observations = binned(observations)
-    likelihood = smooth_likelihood(observations, experiment, nodes)
+    likelihood = smooth_likelihood(observations, experiment, nodes, noise)
     fit = weigh_rivals(search_records(likelihood), likelihood.model.observations.records)
     likelihood = fit.likelihood
     used = likelihood.model.observations
@@ -46,11 +49,14 @@ def fit_smooth(records: Records, experiment: Experiment, nodes: int) -> Estimate
 
 
 def smooth_likelihood(
-    observations: Observations, experiment: Experiment, nodes: int = DEFAULT_NODES
+    observations: Observations,
+    experiment: Experiment,
+    nodes: int = DEFAULT_NODES,
+    noise: NoisePrior | None = None,
 ) -> RecordLikelihood:
     if not observations.has_errors:  # rows at t = 0 may be exact, and would hide the scatter
         observations = observations.select(observations.step > 0)
-    parameters = make_parameters(experiment, observations, nodes)
+    parameters = make_parameters(experiment, observations, nodes, noise)
     return record_likelihood(record_model(parameters, observations))
 
 

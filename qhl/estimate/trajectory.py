@@ -17,7 +17,7 @@ from qhl.estimate.smooth import search_records
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
-from qhl.model.noise import RATE_NAMES
+from qhl.model.noise import RATE_NAMES, NoisePrior
 from qhl.records.averaged import Records
 from qhl.records.shots import Shots
 
@@ -60,9 +60,11 @@ def reluctance(experiment: Experiment, shots: int) -> str | None:
     return None
 
 
-def fit_trajectory(shots: Shots, records: Records, experiment: Experiment, nodes: int) -> Estimate:
+def fit_trajectory(
+    shots: Shots, records: Records, experiment: Experiment, nodes: int, noise: NoisePrior | None
+) -> Estimate:
     observations = observe(records, experiment)
-    likelihood = shot_likelihood(make_parameters(experiment, observations, nodes), shots)
+    likelihood = shot_likelihood(make_parameters(experiment, observations, nodes, noise), shots)
     fit = weigh_rivals(_search(likelihood, observations), observations.records)
     return conclude("trajectory", fit, observations.records, _mean_records(fit, observations), [])
 

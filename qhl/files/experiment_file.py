@@ -13,7 +13,7 @@ from qhl.files.typed_toml import parse_toml
 from qhl.model.coefficients import Coefficient, Samples, evaluate
 from qhl.model.experiment import Experiment
 from qhl.model.expression import Expression
-from qhl.model.options import LocalOptions, ProbeDesign
+from qhl.model.options import DeviceOptions, LocalOptions, ProbeDesign
 
 MAX_BYTES = 64 * 2**20
 # Samples per step with which a Python function is stored under continuous evolution.
@@ -22,11 +22,11 @@ _SAMPLES_PER_STEP = 16
 # Section → key → argument of Experiment.
 _ARGUMENTS = {
     "learn": {"terms": "learn", "constant": "constant", "noise": "learn_noise"},
-    "time": {key: key for key in ("duration", "steps", "evolution")},
+    "time": {key: key for key in ("duration", "steps", "evolution", "step")},
     "measurement": {key: key for key in ("gamma", "final", "mode", "ancillas")},
-    "run": {key: key for key in ("backend", "shots", "seed", "method")},
+    "run": {key: key for key in ("backend", "shots", "seed", "method", "budget")},
 }
-_GROUPS: dict[str, Any] = {"probes": ProbeDesign, "local": LocalOptions}
+_GROUPS: dict[str, Any] = {"probes": ProbeDesign, "local": LocalOptions, "device": DeviceOptions}
 _KEYS = {section: list(keys) for section, keys in _ARGUMENTS.items()} | {
     section: [field.name for field in fields(group)] for section, group in _GROUPS.items()
 }
@@ -37,10 +37,11 @@ _TOP_LEVEL = ("qubits", "hamiltonian", "planted", *_KEYS)
 def load_experiment(path: StrPath) -> Experiment:
     """Read and check an experiment file."""
     with located(path):
-        return parse_experiment(decode(read_bytes(Path(path), MAX_BYTES)))
+        return parse_experiment(decode(read_bytes(Path(path), MAX_BYTES)), Path(path).parent)
 
 
-def parse_experiment(text: str) -> Experiment:
+def parse_experiment(text: str, folder: Path = Path()) -> Experiment:
+    """`folder` is where the paths in the text start from."""
     document = _known_keys(parse_toml(text), _TOP_LEVEL, "")
     if "qubits" not in document:
         raise InputError("qubits: is missing; it must stand above the first [section]")
@@ -64,6 +65,10 @@ def parse_experiment(text: str) -> Experiment:
             arguments[section] = given["states"]
         else:
             raise InputError("probes: give either states, or kind and count, but not both")
+    step = arguments.get("step")
+    if isinstance(step, str) and "OPENQASM" not in step:
+        with located(f"time.step: {shown(step)}"):
+            arguments["step"] = decode(read_bytes(folder / step, MAX_BYTES))
     return Experiment(**arguments)
 
 
@@ -75,11 +80,15 @@ def experiment_document(experiment: Experiment) -> dict[str, Any]:
             document[name] = {term: _stored(value, experiment) for term, value in terms.items()}
     for section, keys in _ARGUMENTS.items():
         document[section] = _present({key: getattr(experiment, name) for key, name in keys.items()})
+    if not isinstance(experiment.step, str | None) and not _all_text(experiment.step):
+        document["time"]["step"] = "a Python object"  # a run stores its OpenQASM in its place
     for section, group in _GROUPS.items():
         value = getattr(experiment, section)
         document[section] = _present(
             asdict(value) if isinstance(value, group) else {"states": value}
         )
+    if experiment.device == DeviceOptions():
+        del document["device"]
     return document
 
 
@@ -94,7 +103,11 @@ def experiment_text(experiment: Experiment) -> str:
                 lines += [f'"{term}" = {{times = {value["times"]}, values = {value["values"]}}}\n']
             else:
                 lines += [tomli_w.dumps({term: value})]
-    return "".join(lines) + "\n" + tomli_w.dumps(document)
+    return "".join(lines) + "\n" + tomli_w.dumps(document, multiline_strings=True)
+
+
+def _all_text(steps: Any) -> bool:
+    return isinstance(steps, tuple) and all(isinstance(step, str) for step in steps)
 
 
 def _present(values: dict[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ COEFFICIENTS, SUMMARY, REPORT = "coefficients.csv", "summary.json", "report.html
 
 def fingerprints(experiment: Experiment, records: Records) -> dict[str, str]:
     """Digests by which a later fit recognises its own output folder."""
-    document = experiment_document(experiment.blinded())
+    document = experiment_document(replace(experiment.blinded(), learn_noise=None))
     physics = [
         document.get(key) for key in ("qubits", "hamiltonian", "learn", "time", "measurement")
     ]

@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from qhl.backends.source import Batch
 from qhl.errors import InputError, check_integer, located
 from qhl.files.arrays import archive_bytes, read_arrays
 from qhl.files.disk import read_bytes, write_atomically
@@ -29,7 +31,8 @@ FORMAT = 1
 MANIFEST = "run.json"
 EXPERIMENT = "experiment.toml"
 _PACKAGES = ("qhl", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scipy", "numba")
-_MAX_BATCHES = 200
+_MAX_BATCHES = 1000
+_HANDLING = ("execution", "shots_per_job", "account")
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,7 @@ def open_run(folder: Path) -> Run:
 
 def new_run(folder: Path, experiment: Experiment, source: str, batch_size: int | None) -> Run:
     created = datetime.now(UTC).isoformat(timespec="seconds")
-    batches = _split(experiment.shots, batch_size)
+    batches = split_shots(experiment.shots, batch_size)
     return Run(folder, experiment, Manifest(source, batches, created, package_versions()))
 
 
@@ -133,13 +136,14 @@ def plan_run(folder: Path, experiment: Experiment, source: str, batch_size: int 
         raise InputError(
             f"{folder}: holds another experiment ({changed or 'the backend'} differs); {advice}"
         )
-    more = experiment.shots - sum(stored.manifest.batches)
-    if more < 0:
+    # A duplicate job that ran anyway has added shots that nobody asked for.
+    more = max(0, experiment.shots - sum(stored.manifest.batches))
+    if experiment.shots < stored.experiment.shots:
         raise InputError(
-            f"{folder}: holds another experiment, with {sum(stored.manifest.batches):,} shots per "
+            f"{folder}: holds another experiment, with {stored.experiment.shots:,} shots per "
             "probe; run.shots can be raised to add shots, but not lowered"
         )
-    batches = stored.manifest.batches + _split(more, batch_size)
+    batches = stored.manifest.batches + split_shots(more, batch_size)
     return Run(folder, experiment, replace(stored.manifest, batches=batches))
 
 
@@ -148,9 +152,28 @@ def save_run(run: Run) -> None:
     write_json(run.folder / MANIFEST, {"format": FORMAT} | asdict(run.manifest))
 
 
-def save_batch(run: Run, index: int, batch: Shots | Integers) -> None:
-    arrays = {"packed": np.array(batch.packed)} if isinstance(batch, Shots) else {"ones": batch}
+def save_batch(run: Run, index: int, batch: Batch) -> None:
+    data = batch.data
+    arrays = {"packed": np.array(data.packed)} if isinstance(data, Shots) else {"ones": data}
+    if batch.calibration is not None:
+        arrays["calibration"] = batch.calibration
     write_atomically(run.batch_path(index), archive_bytes(**arrays))
+
+
+def load_calibration(run: Run) -> NDArray[np.uint8] | None:
+    """The calibration circuits' packed shots from all finished batches, if the run has any."""
+    width = -(-(run.experiment.step_count + 1) * run.experiment.qubits // 8)
+    parts = []
+    for index in run.done:
+        with located(run.batch_path(index)):
+            for array in read_arrays(run.batch_path(index), ("calibration",)).values():
+                if (
+                    array.shape != (6, run.manifest.batches[index], width)
+                    or array.dtype != np.uint8
+                ):
+                    raise InputError("its calibration shots have the wrong shape")
+                parts.append(array)
+    return np.concatenate(parts, axis=1) if parts else None
 
 
 def load_batch(run: Run, index: int) -> Shots | Integers:
@@ -189,14 +212,16 @@ def joined_batches(batches: list[Any], shots: int, experiment: Experiment) -> Sh
     return records_from_means(choose_probes(experiment), means, np.array(float(shots)), experiment)
 
 
-def _split(shots: int, size: int | None) -> tuple[int, ...]:
+def split_shots(shots: int, size: int | None) -> tuple[int, ...]:
     size = max(size or shots, -(-shots // _MAX_BATCHES), 1)
     return tuple(min(size, shots - start) for start in range(0, shots, size))
 
 
 def _first_change(old: Experiment, new: Experiment) -> str:
     """The first setting that differs, other than those that a run may change as it goes."""
-    new = replace(new, shots=old.shots, method=old.method, local=old.local)
+    new = replace(new, shots=old.shots, method=old.method, local=old.local, budget=old.budget)
+    handling = {name: getattr(old.device, name) for name in _HANDLING}
+    new = replace(new, device=replace(new.device, **handling))
     before, after = experiment_document(old), experiment_document(new)
     for section in dict.fromkeys([*before, *after]):
         first, second = before.get(section), after.get(section)
@@ -212,7 +237,15 @@ def _first_change(old: Experiment, new: Experiment) -> str:
 
 
 def _check_unused(folder: Path, experiment: Experiment) -> None:
-    for name in ("shots", "jobs", "records.csv", "coefficients.csv", "summary.json", "report.html"):
+    for name in (
+        "shots",
+        "jobs",
+        "device.json",
+        "records.csv",
+        "coefficients.csv",
+        "summary.json",
+        "report.html",
+    ):
         if (folder / name).exists():
             raise InputError(
                 f"{folder}: holds another experiment's {name}; choose another output folder"

@@ -18,7 +18,7 @@ from qhl.errors import (
 )
 from qhl.model.arrays import Floats
 from qhl.model.hamiltonian import Hamiltonian, as_hamiltonian, as_terms, coefficient_table
-from qhl.model.options import LocalOptions, ProbeDesign
+from qhl.model.options import DeviceOptions, LocalOptions, ProbeDesign
 from qhl.model.probes import parse_probe
 
 EVOLUTIONS = ("trotter1", "trotter2", "continuous")
@@ -44,16 +44,19 @@ class Experiment:
         learn_noise: Also learn decay rates, and readout gain and offset.
         duration, steps: The window, and the number of measured steps in it.
         evolution: "trotter1", "trotter2" or "continuous".
+        step: The user's own evolution step, which the circuits apply in place of `hamiltonian`:
+            a QuantumCircuit, a function from k = 1, 2, … to one, or OpenQASM 3 text.
         gamma: The measurement rate Γ, for all qubits or for each. 0 leaves a qubit unmonitored.
         final: Whether the last step is read "projective" or "weak".
         mode: "weak", or "projective" for a circuit per time and no monitoring.
         ancillas: "shared" (one for all qubits, fastest to simulate) or "private".
         probes: A list of probes such as "X0+ Y1-" or of Qiskit state labels, or a ProbeDesign.
-        backend: "aer" or "model".
+        backend: "aer", "model", "fake_<device>" or "ibm_<device>".
         shots: Shots per probe; in projective mode, per probe and time.
         seed: Seeds the simulators and the choice of probes.
         method: The estimator. By default the best that the data allows.
-        local: Options of the paper's estimator.
+        budget: The most QPU seconds that a run may spend.
+        local, device: Options of the paper's estimator, and for IBM devices.
     """
 
     qubits: int
@@ -65,6 +68,7 @@ class Experiment:
     duration: float | None
     steps: int | None
     evolution: str
+    step: Any
     gamma: tuple[float, ...]
     final: str
     mode: str
@@ -74,7 +78,9 @@ class Experiment:
     shots: int
     seed: int
     method: str | None
+    budget: float | None
     local: LocalOptions
+    device: DeviceOptions
 
     def __init__(
         self,
@@ -88,6 +94,7 @@ class Experiment:
         duration: float | None = None,
         steps: int | None = None,
         evolution: str = "trotter1",
+        step: Any = None,
         gamma: float | Iterable[float] | None = None,
         final: str = "projective",
         mode: str = "weak",
@@ -97,7 +104,9 @@ class Experiment:
         shots: int = 1000,
         seed: int = 0,
         method: str | None = None,
+        budget: float | None = None,
         local: LocalOptions | None = None,
+        device: DeviceOptions | None = None,
     ) -> None:
         qubits = check_integer(qubits, "qubits", maximum=MAX_QUBITS)
         mode = check_choice(mode, ("weak", "projective"), "measurement.mode")
@@ -118,7 +127,12 @@ class Experiment:
             method = check_choice(method, METHODS, "run.method")
         if not isinstance(local, LocalOptions | None):
             raise InputError(f"local: must be a LocalOptions, not {shown(local)}")
+        if not isinstance(device, DeviceOptions | None):
+            raise InputError(f"device: must be a DeviceOptions, not {shown(device)}")
         vars(self).update(
+            step=tuple(step) if isinstance(step, list) else step,
+            budget=None if budget is None else check_positive(budget, "run.budget"),
+            device=device or DeviceOptions(),
             qubits=qubits,
             hamiltonian=hamiltonian,
             planted=planted,
@@ -158,6 +172,10 @@ class Experiment:
     @property
     def on_device(self) -> bool:
         return self.backend.startswith(("fake_", "ibm_"))
+
+    @property
+    def on_hardware(self) -> bool:
+        return self.backend.startswith("ibm_")
 
     @property
     def learns_noise(self) -> bool:
@@ -251,4 +269,4 @@ def _backend(backend: object) -> str:
     name = backend.strip().lower() if isinstance(backend, str) else ""
     if name.startswith(("fake_", "ibm_")):
         return name
-    return check_choice(backend, ("aer", "model"), "run.backend")
+    return check_choice(backend, ("aer", "model", "fake_<device>", "ibm_<device>"), "run.backend")

@@ -8,7 +8,8 @@ from qhl.model.experiment import Experiment
 
 def weak_strength(gamma: Floats, dt: float) -> Floats:
     """sin θ of a weak measurement at rate Γ."""
-    return np.sqrt(-np.expm1(-2 * gamma * dt))
+    # Exactly 1 marks a direct read of the qubit, which no ancilla's read may be taken for.
+    return np.minimum(np.sqrt(-np.expm1(-2 * gamma * dt)), 1 - 1e-12)
 
 
 def step_strengths(experiment: Experiment) -> Floats:
@@ -21,3 +22,9 @@ def step_strengths(experiment: Experiment) -> Floats:
     elif experiment.final == "projective":
         strengths[-1] = 1.0
     return strengths
+
+
+def ancilla_owners(experiment: Experiment) -> list[int]:
+    """The qubits that are measured weakly, and so need an ancilla."""
+    strengths = step_strengths(experiment)
+    return np.flatnonzero(((strengths > 0) & (strengths < 1)).any(axis=0)).tolist()

@@ -37,3 +37,11 @@ RATE_NAMES = NOISE_NAMES[:3]
 
 def no_noise(qubits: int) -> Noise:
     return Noise(*np.zeros((len(NOISE_NAMES), qubits)))
+
+
+@dataclass(frozen=True, eq=False)
+class NoisePrior:
+    """What is known of the noise before the fit, and how far the fit may move from it."""
+
+    mean: Noise
+    spread: Noise

@@ -1,8 +1,11 @@
 """The small groups of settings inside an experiment."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-from qhl.errors import InputError, check_choice, check_integer, check_number
+from qhl.errors import InputError, check_choice, check_flag, check_integer, check_number, shown
 
 PROBE_KINDS = ("random", "coloring", "hybrid", "optimized")
 MAX_PROBES = 100_000
@@ -70,3 +73,67 @@ class LocalOptions:
             if window % 2 == 0:
                 raise InputError(f"local.window: must be odd, but is {window}")
             vars(self).update(window=window)
+
+
+@dataclass(frozen=True)
+class DeviceOptions:
+    """How to run on a fake or real IBM device: the `[device]` section.
+
+    Attributes:
+        system, ancillas: Physical qubits: one for each qubit, and one for each monitored qubit.
+            By default qhl chooses from the device's calibration.
+        reset: False selects the reset-free weak measurement. By default reset is used if offered.
+        fractional: Use native rzz gates where the device offers them.
+        calibration: Add six circuits to each job that measure readout and decay.
+        reset_error: On a fake device, the chance that a reset leaves |1⟩.
+        execution: "batch" or "job".
+        shots_per_job: Per probe. By default a job takes about 30 QPU seconds.
+        account, instance: The name of a saved account, and the instance to charge.
+    """
+
+    system: tuple[int, ...] | None = None
+    ancillas: tuple[int, ...] | None = None
+    reset: bool | None = None
+    fractional: bool = True
+    calibration: bool = True
+    reset_error: float = 0.0
+    execution: str = "batch"
+    shots_per_job: int | None = None
+    account: str | None = None
+    instance: str | None = None
+
+    def __post_init__(self) -> None:
+        checks: dict[str, Callable[[Any, str], Any]] = {
+            "system": _qubit_list,
+            "ancillas": _qubit_list,
+            "reset": check_flag,
+            "fractional": check_flag,
+            "calibration": check_flag,
+            "reset_error": partial(check_number, minimum=0),
+            "execution": lambda value, place: check_choice(value, ("batch", "job"), place),
+            "shots_per_job": check_integer,
+            "account": _name,
+            "instance": _name,
+        }
+        for name, check in checks.items():
+            if getattr(self, name) is not None:
+                vars(self)[name] = check(getattr(self, name), f"device.{name}")
+        if self.reset_error > 0.5:
+            raise InputError(f"device.reset_error: must be at most 0.5, but is {self.reset_error}")
+        if self.ancillas is not None and self.system is None:
+            raise InputError("device.ancillas: needs device.system as well")
+        used = [*(self.system or ()), *(self.ancillas or ())]
+        if len(set(used)) < len(used):
+            raise InputError("device: system and ancillas name a qubit twice")
+
+
+def _qubit_list(value: Any, place: str) -> tuple[int, ...]:
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise InputError(f"{place}: must be a list of qubits, not {shown(value)}")
+    return tuple(check_integer(qubit, place, minimum=0) for qubit in value)
+
+
+def _name(value: Any, place: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{place}: must be text, not {shown(value)}")
+    return value

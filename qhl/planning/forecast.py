@@ -11,7 +11,7 @@ from qhl.estimate.quadratic import Quadratic, marginals
 from qhl.estimate.search import choose_prior, shared_prior
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
-from qhl.model.noise import Noise
+from qhl.model.noise import NoisePrior
 from qhl.planning.information import expected_quadratic
 
 # Γ·dt to try: stronger still, the signs of the terms would fade from the data.
@@ -30,7 +30,7 @@ class Recommendation:
 
 
 def forecast_errors(
-    experiment: Experiment, probes: tuple[str, ...], method: str, noise: Noise | None = None
+    experiment: Experiment, probes: tuple[str, ...], method: str, noise: NoisePrior | None = None
 ) -> Floats:
     """Each term's rms error over the window. The method "projective" is `smooth` in projective
     mode, with the same shots in all."""
@@ -45,7 +45,7 @@ def recommend(
     probes: tuple[str, ...],
     method: str,
     target: float,
-    noise: Noise | None = None,
+    noise: NoisePrior | None = None,
 ) -> Recommendation:
     """Climb from the experiment's own Γ, then scale the shots to put the worst term on target."""
     tried: dict[int, tuple[Floats, Parameters, Quadratic]] = {}

@@ -14,7 +14,7 @@ from qhl.estimate.shot_likelihood import shot_likelihood
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.hamiltonian import coefficient_table
-from qhl.model.noise import Noise
+from qhl.model.noise import NoisePrior
 from qhl.records.averaging import records_from_means
 from qhl.records.shots import Shots
 
@@ -23,7 +23,7 @@ def expected_quadratic(
     experiment: Experiment,
     probes: tuple[str, ...],
     method: str,
-    noise: Noise | None = None,
+    noise: NoisePrior | None = None,
     *,
     nodes: int = 40,
     samples: int = 6000,

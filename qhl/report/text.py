@@ -1,7 +1,7 @@
 """The result in words and in a short table, for the terminal and the page alike."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from qhl.estimate.estimate import Difference, Estimate
@@ -86,6 +86,13 @@ def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
         "  ".join(f"{cell:{sides[i]}{widths[i]}}" for i, cell in enumerate(row)).rstrip()
         for row in rows
     ]
+
+
+def cost_lines(cost: Mapping[str, float]) -> list[str]:
+    def shown(value: float) -> str:
+        return f"{value:,.0f}" if isinstance(value, int) or value >= 100 else f"{value:.3g}"
+
+    return ["Cost", *aligned([(f"  {name}", shown(value)) for name, value in cost.items()], "<>")]
 
 
 def summary_text(estimate: Estimate) -> str:

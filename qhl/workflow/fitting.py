@@ -1,5 +1,6 @@
 """From data to a result."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,10 +15,12 @@ from qhl.files.results import check_results_folder, fingerprints
 from qhl.files.run_directory import Run, load_data, open_run, package_versions
 from qhl.files.tables import records_text
 from qhl.model.experiment import Experiment
+from qhl.model.noise import NoisePrior
 from qhl.records.averaged import Records
 from qhl.records.averaging import average_shots
 from qhl.records.shots import Shots
 from qhl.result import Result, write_result
+from qhl.workflow.examining import examine_run
 
 
 def as_experiment(experiment: Experiment | StrPath, **changes: Any) -> Experiment:
@@ -71,30 +74,38 @@ def fit(
     return result
 
 
-def fit_run(run: Run, experiment: Experiment, *, save: bool) -> Result:
+def fit_run(
+    run: Run, experiment: Experiment, *, save: bool, problems: Sequence[str] = ()
+) -> Result:
     """Fit what a run directory holds. To `save` into it, the caller must hold its lock."""
     data = load_data(run)
     _check_same_measurement(run.experiment, experiment)
     if save:
         write_atomically(run.folder / "records.csv", records_text(_records(data, experiment)))
     origin = {"data": describe_source(run.manifest.source), "run started": run.manifest.created}
-    result = fit_data(data, experiment, origin | {"seed": str(run.experiment.seed)})
-    if run.pending:
-        total = len(run.manifest.batches)
-        partial = f"The run is not complete: this fit uses {len(run.done)} of its {total} batches."
-        result = replace(result, warnings=(*result.warnings, partial))
+    findings = examine_run(run)
+    if experiment.learn_noise is None:  # the run's backend decides, not the refit's
+        experiment = replace(experiment, learn_noise=run.experiment.learns_noise)
+    result = fit_data(data, experiment, origin | findings.provenance, findings.noise)
+    sentences = [f"{problem[0].upper()}{problem[1:]}." for problem in problems]
+    result = replace(result, warnings=(*result.warnings, *findings.warnings, *sentences))
     if save:
         write_result(run.folder, result)
     return result
 
 
 def describe_source(source: str) -> str:
-    simulated = source.startswith(("aer", "model", "fake_"))
+    simulated = source.startswith(("aer", "model")) or "fake_" in source
     return f"simulated ({source})" if simulated else source
 
 
-def fit_data(data: Records | Shots, experiment: Experiment, origin: dict[str, str]) -> Result:
-    found = estimate(data, experiment)
+def fit_data(
+    data: Records | Shots,
+    experiment: Experiment,
+    origin: dict[str, str],
+    noise: NoisePrior | None = None,
+) -> Result:
+    found = estimate(data, experiment, noise)
     size = f"{data.total:,} shots" if isinstance(data, Shots) else f"{len(data):,} records"
     provenance = origin | {
         "size": f"{size} of {len(data.probes)} probes",

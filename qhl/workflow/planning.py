@@ -3,21 +3,33 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from qhl.circuits.costs import published_noise, shots_per_job
 from qhl.circuits.experiment import circuit_bodies
+from qhl.circuits.steps import with_step_text
 from qhl.errors import InputError, check_positive
 from qhl.estimate.methods import check_fit_is_possible, choose_method
 from qhl.estimate.trajectory import obstacle
 from qhl.files.disk import StrPath
+from qhl.files.run_directory import split_shots
 from qhl.machine import single_threaded_blas
 from qhl.model.experiment import Experiment
 from qhl.model.graphs import interaction_degree, neighborhood_graph
 from qhl.planning.forecast import Recommendation, forecast_errors, recommend
 from qhl.planning.guarantees import Guarantee, guarantee
 from qhl.planning.probes import choose_probes, with_probes
-from qhl.report.text import aligned
+from qhl.records.calibration import noise_prior
+from qhl.report.text import aligned, cost_lines
+from qhl.workflow.devices import (
+    compile_for,
+    device_cautions,
+    find_device,
+    placement_text,
+    run_costs,
+)
 from qhl.workflow.fitting import as_experiment
 
 _MOST_ROWS = 20
@@ -61,6 +73,7 @@ def plan(
     backend: str | None = None,
     shots: int | None = None,
     corrected: bool = True,
+    service: Any = None,
 ) -> Plan:
     """Say what a run would cost and how precise it would be, without running it.
 
@@ -71,14 +84,21 @@ def plan(
         target: The wanted rms error of every coefficient. By default 0.03/duration.
         backend, shots: These override the experiment's.
         corrected: False gives the paper's bound as printed.
+        service: A QiskitRuntimeService, in place of the saved account.
     """
     chosen = as_experiment(experiment, backend=backend, shots=shots)
     duration = chosen.record_times[-1]
     target = float(f"{0.03 / duration:.1g}") if target is None else check_positive(target, "target")
-    chosen = with_probes(chosen)
+    chosen = with_probes(with_step_text(chosen))
     probes, terms, notes = choose_probes(chosen), chosen.unknown_terms, []
     check_fit_is_possible(chosen, len(probes))
-    cost = _cost(chosen, len(probes))
+    cost, noise = _cost(chosen, len(probes)), None
+    if chosen.on_device:
+        compiled = compile_for(chosen, find_device(chosen, service))
+        size = shots_per_job(compiled)
+        cost |= run_costs(compiled, split_shots(chosen.shots, size))
+        noise = noise_prior(published_noise(compiled), None, chosen)
+        notes += [placement_text(compiled.wiring.placement), *device_cautions(compiled, cost)]
     methods = ["projective"]
     if chosen.mode == "weak":
         reason = obstacle(chosen, 10**9)
@@ -90,10 +110,12 @@ def plan(
             notes.append(f"No forecast, because there are more than {_MAX_FORECAST_STEPS} steps.")
         else:
             for method in methods:
-                errors = forecast_errors(chosen, probes, method)
+                errors = forecast_errors(chosen, probes, method, noise)
                 forecasts[method] = dict(zip(terms, errors.tolist(), strict=True))
             best, _ = choose_method(chosen, max(len(probes) * chosen.shots, 10_000))
-            advice = recommend(chosen, probes, best if best in methods else methods[0], target)
+            advice = recommend(
+                chosen, probes, best if best in methods else methods[0], target, noise
+            )
         try:
             bound = guarantee(chosen, target * math.sqrt(len(terms)), corrected=corrected)
         except InputError as error:
@@ -107,13 +129,6 @@ def plan(
     return Plan(chosen, target, cost, forecasts, advice, degree, len(colors), bound, tuple(notes))
 
 
-def cost_lines(cost: Mapping[str, float]) -> list[str]:
-    def shown(value: float) -> str:
-        return f"{value:,}" if isinstance(value, int) else f"{value:.3g}"
-
-    return ["Cost", *aligned([(f"  {name}", shown(value)) for name, value in cost.items()], "<>")]
-
-
 def _cost(experiment: Experiment, probes: int) -> dict[str, float]:
     circuits = probes * (experiment.step_count if experiment.mode == "projective" else 1)
     cost: dict[str, float] = {
@@ -123,7 +138,7 @@ def _cost(experiment: Experiment, probes: int) -> dict[str, float]:
     }
     if experiment.evolution != "continuous" and experiment.step_count <= _MAX_FORECAST_STEPS:
         *_, longest = circuit_bodies(experiment)
-        cost |= {"qubits with ancillas": longest.num_qubits, "depth": longest.depth()}
+        cost |= {"physical qubits": longest.num_qubits, "depth": longest.depth()}
     return cost
 
 

@@ -1,0 +1,114 @@
+"""What a backend says about its qubits and couplers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from qiskit.transpiler import Target
+
+from qhl.model.arrays import Floats
+
+# Past these errors a coupler or a readout counts as dead.
+_DEAD_COUPLER = 0.1
+_DEAD_READOUT = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Chip:
+    """Arrays have an entry per physical qubit, and times are in seconds.
+
+    Attributes:
+        couplers: The working qubits and couplers; each edge has its gate `error`.
+        t1, t2: Where the backend gives none, the median of the others.
+        readout: For each measuring instruction, P(1|0) and P(0|1) in shape (qubit, 2).
+    """
+
+    name: str
+    target: Target
+    couplers: nx.Graph
+    t1: Floats
+    t2: Floats
+    readout: dict[str, Floats]
+    rep_delay: float
+    max_shots: int
+
+    def offers(self, name: str, *qubits: int) -> bool:
+        return name in self.target and self.target.instruction_supported(name, qubits or None)
+
+    def duration(self, name: str, qubits: tuple[int, ...]) -> float:
+        return getattr(self._entry(name, qubits), "duration", None) or 0.0
+
+    def error(self, name: str, qubits: tuple[int, ...]) -> float:
+        return getattr(self._entry(name, qubits), "error", None) or 0.0
+
+    def _entry(self, name: str, qubits: tuple[int, ...]) -> Any:
+        return self.target[name].get(qubits) if name in self.target else None
+
+
+def describe_chip(backend: Any) -> Chip:
+    target = backend.target
+    qubits = range(target.num_qubits)
+    listed = target.qubit_properties or [None] * len(qubits)
+    times = np.array([[getattr(p, name, None) or np.nan for p in listed] for name in ("t1", "t2")])
+    unknown = np.isnan(times).any(axis=0)
+    for row in times:
+        row[np.isnan(row)] = np.inf if np.isnan(row).all() else np.nanmedian(row)
+    configuration = backend.configuration() if hasattr(backend, "configuration") else None
+    chip = Chip(
+        backend.name,
+        target,
+        nx.Graph(),
+        times[0],
+        np.minimum(times[1], 2 * times[0]),  # calibration can break this limit; physics cannot
+        {},
+        getattr(configuration, "default_rep_delay", None) or 250e-6,
+        getattr(configuration, "max_shots", None) or 100_000,
+    )
+    # The target averages the two readout errors, so their ratio comes from the properties.
+    shares = _readout_shares(backend, len(qubits))
+    for name in ("measure", "measure_2"):
+        errors = np.array([chip.error(name, (qubit,)) for qubit in qubits])
+        chip.readout[name] = np.minimum(2 * errors[:, None] * shares, 1.0)
+    chip.couplers.add_nodes_from(
+        qubit
+        for qubit in qubits
+        if (unknown.all() or not unknown[qubit])
+        and chip.offers("measure", qubit)
+        and chip.error("measure", (qubit,)) < _DEAD_READOUT
+        and chip.error("sx", (qubit,)) < _DEAD_COUPLER
+    )
+    for name in ("cx", "ecr", "cz"):
+        for pair in target.get(name, ()):
+            if pair and set(pair) <= set(chip.couplers) and chip.error(name, pair) < _DEAD_COUPLER:
+                chip.couplers.add_edge(*pair, error=chip.error(name, pair))
+    return chip
+
+
+def chip_snapshot(chip: Chip, qubits: list[int]) -> dict[str, Any]:
+    """The calibration of these qubits, as plain JSON."""
+
+    def finite(value: float) -> float | None:
+        return float(value) if np.isfinite(value) else None
+
+    return {
+        "qubits": {
+            str(qubit): {"t1": finite(chip.t1[qubit]), "t2": finite(chip.t2[qubit])}
+            | {name: errors[qubit].tolist() for name, errors in chip.readout.items()}
+            for qubit in qubits
+        },
+        "couplers": {
+            f"{min(a, b)}-{max(a, b)}": error
+            for a, b, error in chip.couplers.subgraph(qubits).edges(data="error")
+        },
+    }
+
+
+def _readout_shares(backend: Any, count: int) -> Floats:
+    properties = backend.properties() if hasattr(backend, "properties") else None
+    pairs = np.ones((count, 2))
+    for qubit, entries in enumerate(properties.qubits[:count] if properties else ()):
+        values = {entry.name: entry.value for entry in entries}
+        pair = [values.get(name, 0) for name in ("prob_meas1_prep0", "prob_meas0_prep1")]
+        pairs[qubit] = pair if sum(pair) > 0 else 1
+    return pairs / pairs.sum(axis=1, keepdims=True)

@@ -1,0 +1,90 @@
+"""What compiled circuits will cost: QPU time, and noise."""
+
+import numpy as np
+
+from qhl.circuits.compiler import Compiled
+from qhl.circuits.timing import circuit_seconds, timeline
+from qhl.errors import InputError
+from qhl.model.noise import Noise
+
+# IBM's published limits for one job, and its overhead.
+MAX_EXECUTIONS = 10_000_000
+MAX_SECONDS = 3 * 3600
+JOB_OVERHEAD = 2.0
+# Short jobs lose little when one fails, and show drift; the overhead stays under a tenth.
+_JOB_SECONDS = 30.0
+
+
+def seconds_per_shot(compiled: Compiled) -> float:
+    """QPU time for one shot of every circuit."""
+    chip = compiled.wiring.chip
+    return sum(
+        len(pub.values) * (chip.rep_delay + circuit_seconds(pub.circuit, chip))
+        for pub in compiled.pubs
+    )
+
+
+def shots_per_job(compiled: Compiled) -> int:
+    """Per probe, since every job holds every probe. Jobs come out about equal."""
+    experiment, chip = compiled.experiment, compiled.wiring.chip
+    each, circuits = seconds_per_shot(compiled), sum(len(pub.values) for pub in compiled.pubs)
+    limit = min(chip.max_shots, MAX_EXECUTIONS // circuits, int(0.8 * MAX_SECONDS / each))
+    wanted = experiment.device.shots_per_job
+    if (wanted or 1) > limit:
+        raise InputError(f"device.shots_per_job: IBM's limits allow {limit:,} here, not {wanted}")
+    if wanted:
+        return wanted
+    most = min(limit, max(1, int(_JOB_SECONDS / each), experiment.shots // 50))
+    return -(-experiment.shots // -(-experiment.shots // most))
+
+
+def circuit_costs(compiled: Compiled) -> dict[str, float]:
+    chip, placement = compiled.wiring.chip, compiled.wiring.placement
+    longest = compiled.probes[-1].circuit
+    pairs = sum(len(i.qubits) == 2 and i.name != "barrier" for i in longest.data)
+    seconds, t2 = circuit_seconds(longest, chip), chip.t2[list(placement.system)].min()
+    return {
+        "circuits": sum(len(pub.values) for pub in compiled.pubs),
+        "physical qubits": len(active_qubits(compiled)),
+        "depth": longest.depth(),
+        "two-qubit gates per step": pairs / compiled.experiment.step_count,
+        "duration, µs": seconds * 1e6,
+        "duration / shortest T2": float(seconds / t2),
+    }
+
+
+def active_qubits(compiled: Compiled) -> list[int]:
+    circuit = compiled.probes[-1].circuit
+    used = {q for i in circuit.data if i.name not in ("barrier", "delay") for q in i.qubits}
+    return sorted({circuit.find_bit(q).index for q in used} | {*compiled.wiring.placement.qubits})
+
+
+def published_noise(compiled: Compiled) -> Noise:
+    """The noise that the device's own calibration predicts, in the experiment's units."""
+    chip, placement = compiled.wiring.chip, compiled.wiring.placement
+    system, circuit = list(placement.system), compiled.probes[-1].circuit
+    duration = compiled.experiment.record_times[-1]
+    seconds_per_unit = circuit_seconds(circuit, chip) / duration
+    gate_errors = np.zeros(circuit.num_qubits)
+    reader = {}
+    for entry in timeline(circuit, chip):
+        name = entry.instruction.name
+        if name in chip.readout:
+            reader[entry.qubits[0]] = name
+        else:
+            gate_errors[list(entry.qubits)] += chip.error(name, entry.qubits)
+    weak, direct = (
+        np.array([chip.readout[reader[q]][q] if q in reader else (0, 0) for q in qubits], float)
+        for qubits in (placement.ancillas, system)
+    )
+    if not compiled.wiring.resets:  # a record is the product of two readouts
+        weak = np.repeat(weak.sum(axis=1, keepdims=True), 2, axis=1)
+    return Noise(
+        relaxation=seconds_per_unit / chip.t1[system],
+        dephasing=seconds_per_unit * (1 / chip.t2[system] - 0.5 / chip.t1[system]),
+        depolarizing=gate_errors[system] / duration,
+        weak_loss=weak.sum(axis=1),
+        weak_offset=weak[:, 1] - weak[:, 0],
+        direct_loss=direct.sum(axis=1),
+        direct_offset=direct[:, 1] - direct[:, 0],
+    )

@@ -1,0 +1,98 @@
+"""Sampling from the sources that answer at once: simulators, and the user's own sampler."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qhl.backends.aer import aer_source
+from qhl.backends.fake import fake_source
+from qhl.backends.model import model_source
+from qhl.backends.samplers import sampler_backend, sampler_source
+from qhl.backends.source import Advance, Batch, Source
+from qhl.circuits.compiler import Compiled
+from qhl.errors import InputError, QhlError
+from qhl.files.disk import check_folder, locked, write_atomically
+from qhl.files.run_directory import Run, joined_batches, new_run, plan_run, save_batch, save_run
+from qhl.machine import require_memory
+from qhl.model.experiment import Experiment
+from qhl.planning.probes import choose_probes
+from qhl.records.averaged import Records
+from qhl.records.shots import Shots
+from qhl.workflow.devices import compile_for, find_device, remember_device
+from qhl.workflow.progress import progress_bar
+
+
+def make_source(
+    experiment: Experiment,
+    folder: Path | None = None,
+    *,
+    sampler: Any = None,
+    noise_model: Any = None,
+    pass_manager: Any = None,
+) -> tuple[Source, Compiled | None]:
+    if noise_model is not None and (sampler is not None or experiment.backend != "aer"):
+        raise InputError('noise_model: applies to the backend "aer" alone, with no sampler')
+    backend = None if sampler is None else sampler_backend(sampler)
+    has_chip = experiment.on_device if sampler is None else getattr(backend, "coupling_map", None)
+    if pass_manager is not None and not has_chip:
+        raise InputError("pass_manager: applies only to a fake or real device")
+    if experiment.backend == "model" and sampler is None:
+        return model_source(experiment), None
+    outcomes = len(choose_probes(experiment)) * experiment.step_count * experiment.qubits
+    require_memory(outcomes * experiment.shots / 4, "the shots", "lower run.shots")
+    if not has_chip:
+        source = (
+            sampler_source(experiment, sampler) if sampler else aer_source(experiment, noise_model)
+        )
+        return source, None
+    if sampler is not None:
+        compiled = compile_for(experiment, backend, folder, pass_manager, fast_readout=False)
+        return sampler_source(experiment, sampler, compiled), compiled
+    compiled = compile_for(experiment, find_device(experiment), folder, pass_manager)
+    return fake_source(compiled), compiled
+
+
+def sample_into(folder: Path, experiment: Experiment, progress: bool, **options: Any) -> None:
+    """Take whatever shots the folder still lacks."""
+    check_folder(folder)
+    source, compiled = make_source(experiment, folder, **options)
+    plan_run(folder, experiment, source.identity, source.batch_size)  # refuse before making a lock
+    with locked(folder):
+        run = plan_run(folder, experiment, source.identity, source.batch_size)
+        save_run(run)
+        if compiled is not None:
+            remember_device(folder, compiled)
+        # qhl cannot ask an unknown sampler what became of a job, and it may have been paid for.
+        marker = folder / "sampler-was-running"
+        if run.pending and source.may_cost:
+            if marker.exists():
+                raise QhlError(
+                    f"{folder}: a job of this sampler was started and never came back. If it was "
+                    f"paid for, fetch it from its provider; to send another, delete {marker}"
+                )
+            write_atomically(marker, "")
+        for index, batch in _batches(run, run.pending, source, progress):
+            save_batch(run, index, batch)
+        marker.unlink(missing_ok=True)
+
+
+def sample_in_memory(experiment: Experiment, source: Source, progress: bool) -> Shots | Records:
+    run = new_run(Path(), experiment, source.identity, source.batch_size)
+    batches = _batches(run, range(len(run.manifest.batches)), source, progress)
+    return joined_batches([batch.data for _, batch in batches], experiment.shots, experiment)
+
+
+def _batches(
+    run: Run, indices: Sequence[int], source: Source, progress: bool
+) -> Iterator[tuple[int, Batch]]:
+    sizes = run.manifest.batches
+    total = sum(sizes[index] for index in indices)
+    with progress_bar(f"Sampling on {source.identity}", total, progress) as advance:
+        for index in indices:
+            report = partial(_scaled, advance, sizes[index])
+            yield index, source.draw(sizes[index], run.seed(index), report)
+
+
+def _scaled(advance: Advance, shots: int, fraction: float) -> None:
+    advance(shots * fraction)
