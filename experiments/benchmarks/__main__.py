@@ -7,7 +7,7 @@ import importlib
 import sys
 import time
 
-MODULES = ("smooth", "local", "trajectory")
+MODULES = ("smooth", "local", "trajectory", "devices")
 
 for request in sys.argv[1:] or MODULES:
     name, _, only = request.partition(".")

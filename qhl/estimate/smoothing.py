@@ -22,15 +22,19 @@ _PICKS = 300
 # The chances, before the data, that a function needs no process, and no further feature.
 _NO_PROCESS = 0.8
 _NO_FEATURE = 0.97
+# The chance that a function with a clear slope also bends.
+_BENDING = 0.99
 
 
 class Family(NamedTuple):
     """Prior factors (shape, coefficient, rank) of unit size, each one's chance before the data,
-    and the chance that none is needed."""
+    and the chance that none is needed. A function that visibly changes may take one of the
+    `bends`, at a size like that of its change."""
 
     shapes: Floats
     chances: Floats
     absent: float
+    bends: Floats | None = None
 
 
 class Component(NamedTuple):
@@ -63,7 +67,8 @@ class _Scan(NamedTuple):
     variances: Floats  # (shape, size, rank)
     pulls: Floats  # (shape, rank)
     chances: Floats  # (shape, size); what they lack of 1 is the chance of no component
-    log_priors: Floats  # (shape,)
+    log_priors: Floats  # (shape, size)
+    absent: float
 
 
 class _Mixture(NamedTuple):
@@ -79,7 +84,8 @@ def choose_smoothing(marginal: Marginal, splines: Splines, widest: float) -> Smo
 
     def with_process(smoothing: Smoothing) -> Smoothing:
         scan = _scan(marginal, smoothing.factor(smoothing.process), processes, widest)
-        return Smoothing(smoothing.line, _best(scan, 0.5) or nothing, smoothing.features)
+        process = _best(scan, 0.5) or nothing._replace(log_prior=np.log(scan.absent))
+        return Smoothing(smoothing.line, process, smoothing.features)
 
     def with_features(smoothing: Smoothing, limit: int) -> Smoothing:
         smoothing = Smoothing(smoothing.line, smoothing.process, ())
@@ -95,7 +101,7 @@ def choose_smoothing(marginal: Marginal, splines: Splines, widest: float) -> Smo
     # A rough process can hide a pulse, and bursts can imitate a wave, so both get to go first.
     candidates = [with_process(straight)]
     starts = [with_features(candidates[0], _MAX_FEATURES)]
-    if candidates[0].process is not nothing:
+    if candidates[0].process.factor.size:
         greedy = with_features(straight, 3).features
         starts += [Smoothing(straight.line, nothing, greedy[: k + 1]) for k in range(len(greedy))]
     for start in starts:
@@ -177,13 +183,16 @@ def _families(splines: Splines) -> tuple[Family, Family, Family]:
     boxes = [_box(start, start + span, count, rank) for span in spans for start in index[1:-span]]
     processes = [_root(kernel, count) for kernel in kernels]
 
+    bends = np.zeros(len(processes))
+    bends[: len(lengths)] = lengths >= min(0.25, lengths[-1])
+
     def family(absent: float, *groups: tuple[list[Floats], float]) -> Family:
         shapes = np.array([shape for group, _ in groups for shape in group])
         chances = np.array([share / len(group) for group, share in groups for _ in group])
         return Family(splines.from_nodes @ shapes, (1 - absent) * chances / chances.sum(), absent)
 
     return (
-        family(_NO_PROCESS, (processes, 1)),
+        family(_NO_PROCESS, (processes, 1))._replace(bends=bends / bends.sum()),
         family(_NO_FEATURE, (bursts, 6), (jumps, 1)),
         family(_NO_FEATURE, (bursts, 6), (jumps, 1), (boxes, 1)),
     )
@@ -213,12 +222,19 @@ def _scan(marginal: Marginal, base: Floats, family: Family, widest: float) -> _S
     gain = 1 + sizes[:, None] ** 2 * strengths[:, None, :]
     variances = sizes[:, None] ** 2 / gain
     evidence = np.sum(pulls[:, None, :] ** 2 * variances - np.log(gain), axis=2) / 2
-    log_priors = np.log(family.chances / len(sizes))
-    evidence += log_priors[:, None]
-    total = np.logaddexp(logsumexp(evidence), np.log(family.absent))
-    return _Scan(
-        mean, covariance, shapes, sizes, variances, pulls, np.exp(evidence - total), log_priors
-    )
+    priors, absent = np.outer(family.chances, np.full(len(sizes), 1 / len(sizes))), family.absent
+    if family.bends is not None:
+        # Being exactly straight is likely for a constant, and unlikely for what clearly changes.
+        # Otherwise the band would follow a straight line into times that the data hardly sees.
+        slope = np.linalg.pinv(base[:, :2] / widest)[0]
+        change, error = abs(slope @ mean), np.sqrt(slope @ covariance @ slope)
+        share = _BENDING * ndtr(change / error - 4)
+        near = np.exp(-np.log(sizes / max(change, least)) ** 2 / 2) + 1e-300
+        priors = (1 - share) * priors + share * np.outer(family.bends, near / near.sum())
+        absent *= 1 - share
+    evidence += np.log(priors)
+    chances = np.exp(evidence - np.logaddexp(logsumexp(evidence), np.log(absent)))
+    return _Scan(mean, covariance, shapes, sizes, variances, pulls, chances, np.log(priors), absent)
 
 
 def _best(scan: _Scan, needed: float) -> Component | None:
@@ -229,7 +245,7 @@ def _best(scan: _Scan, needed: float) -> Component | None:
     spread = np.log(scan.chances.sum() / scan.chances.max())
     factor = scan.sizes[size] * scan.shapes[shape]
     norms = np.linalg.norm(factor, axis=0)
-    return Component(factor[:, norms > 1e-9 * norms.max()], scan.log_priors[shape] + spread)
+    return Component(factor[:, norms > 1e-9 * norms.max()], scan.log_priors[shape, size] + spread)
 
 
 def _mixture(scan: _Scan, marginal: Marginal, outputs: Floats) -> _Mixture:
