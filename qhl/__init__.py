@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from qhl.workflow.fitting import fit
     from qhl.workflow.jobs import cancel, collect, status, submit
     from qhl.workflow.planning import plan
-    from qhl.workflow.running import export, run, simulate
+    from qhl.workflow.running import export, run, simulate, sweep
 
 __version__ = "0.1.0"
 
@@ -64,6 +64,7 @@ __all__ = [
     "simulate",
     "status",
     "submit",
+    "sweep",
     "to_sparse_pauli_op",
 ]
 
@@ -87,7 +88,7 @@ _HOMES = {
     "workflow.fitting": ("fit",),
     "workflow.jobs": ("cancel", "collect", "status", "submit"),
     "workflow.planning": ("plan",),
-    "workflow.running": ("export", "run", "simulate"),
+    "workflow.running": ("export", "run", "simulate", "sweep"),
 }
 
 

@@ -2,11 +2,12 @@
 
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -78,6 +79,7 @@ class RunFlags:
         seed: Seeds the simulator and the choice of probes.
         method: local, smooth or trajectory. By default the best that the data allows.
         yes: Spend QPU time without asking.
+        scheduler: The address of a Dask scheduler, to run the heavy work on its workers.
     """
 
     out: Path
@@ -86,6 +88,13 @@ class RunFlags:
     seed: int | None = None
     method: str | None = None
     yes: bool = False
+    scheduler: str | None = None
+
+    @contextmanager
+    def arguments(self) -> Iterator[dict[str, Any]]:
+        with _cluster(self.scheduler) as executor:
+            flags = {name: value for name, value in vars(self).items() if name != "scheduler"}
+            yield flags | {"executor": executor, "progress": True}
 
 
 @app.command(sort_key=2)
@@ -95,7 +104,8 @@ def run(file: Path, /, *, flags: RunFlags) -> None:
     Args:
         file: The experiment file.
     """
-    _show(qhl.run(file, **vars(flags), progress=True), flags.out)
+    with flags.arguments() as arguments:
+        _show(qhl.run(file, **arguments), flags.out)
 
 
 @app.command(sort_key=3)
@@ -109,7 +119,8 @@ def submit(
         retry: Pay again for every failed or cancelled job.
         retry_job: Pay again for the job with this number alone.
     """
-    print(qhl.submit(file, **vars(flags), retry=retry_job or retry, progress=True))
+    with flags.arguments() as arguments:
+        print(qhl.submit(file, **arguments, retry=retry_job or retry))
 
 
 @app.command(sort_key=4)
@@ -123,14 +134,16 @@ def status(folder: Path, /) -> None:
 
 
 @app.command(sort_key=5)
-def collect(folder: Path, /, *, wait: bool = False) -> None:
+def collect(folder: Path, /, *, wait: bool = False, scheduler: str | None = None) -> None:
     """Download the finished jobs, and fit the shots so far.
 
     Args:
         folder: The run directory.
         wait: First wait until no job is queued or running.
+        scheduler: The address of a Dask scheduler, to run the heavy work on its workers.
     """
-    _show(qhl.collect(folder, wait=wait), folder)
+    with _cluster(scheduler) as executor:
+        _show(qhl.collect(folder, wait=wait, executor=executor), folder)
 
 
 @app.command(sort_key=6)
@@ -145,17 +158,30 @@ def cancel(folder: Path, /) -> None:
 
 @app.command(sort_key=7)
 def fit(
-    data: Path, /, *, out: Path, experiment: Path | None = None, method: str | None = None
+    data: Path,
+    /,
+    *,
+    out: Path,
+    experiment: Path | None = None,
+    method: str | None = None,
+    add_terms: bool = False,
+    scheduler: str | None = None,
 ) -> None:
     """Reconstruct H(t) from a run directory or a data file.
 
     Args:
-        data: A run directory, a table of averaged records, or an .npz of single shots.
+        data: A run directory, a table (CSV, TSV, xlsx), shots (npz), or an IBM result (JSON).
         out: The folder for the results.
         experiment: The experiment file. A run directory brings its own.
         method: local, smooth or trajectory. By default the best that the data allows.
+        add_terms: Add the terms that the model seems to lack, until it fits.
+        scheduler: The address of a Dask scheduler, to run the heavy work on its workers.
     """
-    _show(qhl.fit(data, experiment, method=method, out=out), out)
+    with _cluster(scheduler) as executor:
+        result = qhl.fit(
+            data, experiment, method=method, add_terms=add_terms or None, out=out, executor=executor
+        )
+    _show(result, out)
 
 
 @app.command(sort_key=8)
@@ -195,6 +221,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         logger.removeHandler(handler)
     return 0
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler: needs Dask; install qhl with its extra, dask") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"--scheduler: {address!r} is no address ({error})") from None
+    with client:
+        yield client.get_executor(pure=False)
 
 
 def _show(result: "Result", out: Path) -> None:

@@ -1,11 +1,12 @@
-"""What this machine offers: memory, cores, and a way to use all of them."""
+"""Where work runs: this machine's memory and cores, or the user's executor."""
 
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
-from functools import cache
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +17,10 @@ from qhl.errors import InputError
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
+
+_executor: ContextVar[Executor | None] = ContextVar("executor", default=None)
+_inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
+_TASKS_IN_FLIGHT = 64
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -40,7 +45,9 @@ def require_memory(size: float, purpose: str, remedy: str) -> None:
 
 
 def thread_count() -> int:
-    """The cores that this process may use, or the number in QHL_THREADS."""
+    """The cores that this process may use, or the number in QHL_THREADS. A task gets one."""
+    if _inside_task.get():
+        return 1
     setting = os.environ.get("QHL_THREADS", "").strip()
     if setting:
         if not setting.isdecimal() or int(setting) < 1:
@@ -63,29 +70,80 @@ def single_threaded_blas() -> AbstractContextManager[Any]:
     return _blas().limit(limits=1, user_api="blas")
 
 
+@contextmanager
+def using(executor: Executor | None) -> Iterator[None]:
+    """Send the tasks of `spread` to this executor."""
+    if not isinstance(executor, Executor | None):
+        raise InputError(
+            "executor: must be a concurrent.futures.Executor; from Dask, use client.get_executor()"
+        )
+    token = _executor.set(executor or _executor.get())
+    try:
+        yield
+    finally:
+        _executor.reset(token)
+
+
 def parallel_map(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> list[Answer]:
-    """Run `work`, which must release the GIL, on all cores. Answers keep the tasks' order."""
-    return list(_answers(work, list(tasks)))
+    """Run `work`, which must release the GIL, on this machine's cores, in the tasks' order."""
+    return list(_on_threads(work, list(tasks)))
 
 
-def parallel_sum(work: Callable[[Task], tuple[Any, ...]], tasks: Iterable[Task]) -> list[Any]:
-    """Add up the answers part by part, in the tasks' order, and holding only a few at a time."""
+def spread(
+    work: Callable[[Task], Answer], tasks: Iterable[Task], *, threads: bool = True
+) -> Iterator[Answer]:
+    """Like `parallel_map`, but on the user's executor if there is one, so all must be picklable.
+
+    Callers cut their tasks without regard to the workers, so the answers do not depend on them.
+    Work that has threads of its own sets `threads` to False.
+    """
+    executor, pending = _executor.get(), list(tasks)
+    if executor is not None and not _inside_task.get():
+        return _in_order(executor, partial(_as_remote_task, work), pending, _TASKS_IN_FLIGHT)
+    return _on_threads(work, pending) if threads else map(work, pending)
+
+
+def summed(answers: Iterable[tuple[Any, ...]]) -> list[Any]:
+    """Add up tuples part by part, holding only one at a time."""
     total: list[Any] = []
-    for answer in _answers(work, list(tasks)):
+    for answer in answers:
         total = [a + b for a, b in zip(total, answer, strict=True)] if total else list(answer)
     return total
 
 
-def _answers(work: Callable[[Task], Answer], tasks: list[Task]) -> Iterator[Answer]:
+def _on_threads(work: Callable[[Task], Answer], tasks: list[Task]) -> Iterator[Answer]:
     threads = min(thread_count(), len(tasks))
     if threads <= 1:
         yield from map(work, tasks)
         return
     with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
-        running: deque[Future[Answer]] = deque()
+        yield from _in_order(pool, partial(_as_task, work), tasks, 2 * threads)
+
+
+def _in_order(
+    pool: Executor, work: Callable[[Task], Answer], tasks: list[Task], most: int
+) -> Iterator[Answer]:
+    running: deque[Future[Answer]] = deque()
+    try:
         for task in tasks:
             running.append(pool.submit(work, task))
-            if len(running) > 2 * threads:
+            if len(running) > most:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _as_task(work: Callable[[Task], Answer], task: Task) -> Answer:
+    token = _inside_task.set(True)
+    try:
+        return work(task)
+    finally:
+        _inside_task.reset(token)
+
+
+def _as_remote_task(work: Callable[[Task], Answer], task: Task) -> Answer:
+    with single_threaded_blas():
+        return _as_task(work, task)

@@ -16,7 +16,7 @@ from qhl.files.disk import StrPath, locked, write_atomically
 from qhl.files.experiment_file import experiment_text
 from qhl.files.results import REPORT, check_results_folder, coefficient_rows, write_tables
 from qhl.model.hamiltonian import as_terms, coefficient_table
-from qhl.report import page, plots, text
+from qhl.report import diagnostics, page, plots, text
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import SparsePauliOp
@@ -37,6 +37,9 @@ class Result(Estimate):
         fits, p_value, chi2_per_dof: The goodness of fit; the last two may be None.
         unidentifiable: Terms that this data cannot determine.
         suggested_terms: Terms that the model seems to lack, most significant first.
+        suggested_as_functions: Those of them that seem to change in time.
+        time_offset: Its value and standard error, if it was learned.
+        valid_until: The time past which a large system's truncation spoils the result, if any.
         noise: Each learned noise parameter's `name`, `qubit`, `value` and `stderr`.
         warnings, notes: Reasons for doubt, the gravest first; and choices that qhl made.
         records, fitted: The data, with repeats merged, and the fit's value for each row.
@@ -112,6 +115,10 @@ class Result(Estimate):
     def plot_records(self) -> Figure:
         """The records against the fit, for the probes that fit worst."""
         return plots.record_figure(self)
+
+    def plot_residuals(self) -> Figure:
+        """The residuals by qubit, time and probe."""
+        return diagnostics.residual_figure(self)
 
     def save(self, out: StrPath) -> None:
         """Write coefficients.csv, summary.json and report.html into a folder."""

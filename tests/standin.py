@@ -16,7 +16,6 @@ from ibm_quantum_schemas.common.tensor import CompressedTensorModel
 from ibm_quantum_schemas.executor import version_2_0 as schema
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
-from qhl.backends.aer import aer_simulator
 from qhl.backends.fake import fake_backend, sample_noisy, with_noise
 from qhl.circuits.chip import describe_chip
 
@@ -62,16 +61,14 @@ class Service:
 
 def execute(service, job_id):
     program, chip = service.program(job_id), describe_chip(fake_backend("fake_kingston"))
-    random, items = np.random.default_rng(int(job_id.removeprefix("job"))), []
-    for item in program.items:
-        rows = []
-        for values in item.circuit_arguments:
-            circuit = item.circuit.assign_parameters(values)
-            noisy = with_noise(service.tamper(circuit) if service.tamper else circuit, chip)
-            seed = int(random.integers(2**62))
-            packed = sample_noisy(aer_simulator(len(noisy.active)), noisy, program.shots, seed)
-            rows.append(np.unpackbits(packed, axis=1, count=circuit.num_clbits, bitorder="little"))
-        tensor = CompressedTensorModel.from_numpy(np.array(rows, dtype=bool))
+    items = []
+    for index, item in enumerate(program.items):
+        circuits = [item.circuit.assign_parameters(values) for values in item.circuit_arguments]
+        noisy = [with_noise(service.tamper(c) if service.tamper else c, chip) for c in circuits]
+        seed = np.random.SeedSequence([int(job_id.removeprefix("job")), index])
+        packed = np.array(sample_noisy(noisy, program.shots, seed, lambda _: None))
+        bits = np.unpackbits(packed, axis=2, count=item.circuit.num_clbits, bitorder="little")
+        tensor = CompressedTensorModel.from_numpy(bits.astype(bool))
         metadata = schema.ItemMetadataModel()
         items.append(
             schema.QuantumProgramResultItemModel(results={"rec": tensor}, metadata=metadata)

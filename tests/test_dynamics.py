@@ -67,6 +67,7 @@ def test_derivatives_match_finite_differences(evolution, mode, monkeypatch):
         learn=["X0"],
         constant=["Z2"],
         learn_noise=True,
+        learn_time_offset=evolution == "continuous",
     )
     model = smooth_likelihood(observe(averaged(made), made), made).model
     random = np.random.default_rng(0)
@@ -74,7 +75,9 @@ def test_derivatives_match_finite_differences(evolution, mode, monkeypatch):
     step = 1e-4 * direction
     expected = (model.predict(point + step) - model.predict(point - step)) / 2e-4
     tolerance = 2e-3 if evolution == "continuous" else 1e-8
-    assert model.linearize(point)[1] @ direction == pytest.approx(expected, abs=tolerance)
+    [derivatives] = model.derivatives(point, model.predict(point))
+    columns, jacobian = derivatives.jacobian()
+    assert jacobian @ direction[columns] == pytest.approx(expected, abs=tolerance)
 
 
 @pytest.mark.parametrize("mode", ["weak", "projective"])

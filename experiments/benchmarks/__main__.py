@@ -7,9 +7,11 @@ import importlib
 import sys
 import time
 
-MODULES = ("smooth", "local", "trajectory", "devices")
+MODULES = ("smooth", "local", "trajectory", "devices", "diagnostics", "scale")
 
-for request in sys.argv[1:] or MODULES:
+requests = sys.argv[1:] or MODULES
+# A process that a benchmark spawns imports this file too.
+for request in requests if __name__ == "__main__" else ():
     name, _, only = request.partition(".")
     module = importlib.import_module(f"experiments.benchmarks.{name}")
     for benchmark in module.BENCHMARKS:

@@ -39,11 +39,12 @@ def describe(result: qhl.Result) -> str:
 
 
 def planted() -> None:
-    """errors of 0.05 in an X, a Z and a ZZ term; 12 steps, 18 probes × 1,000 shots"""
+    """errors of 0.05 in X, Z and ZZ; 12 steps, 18 probes × 2,000 shots (1,200 at n = 4)"""
     for backend, qubits in CASES:
-        experiment = experiment_on(backend, qubits, planted=PLANTED, shots=1000)
+        shots = 2000 if qubits == 3 else 1200
+        experiment = experiment_on(backend, qubits, planted=PLANTED, shots=shots)
         compiled = compile_experiment(experiment, describe_chip(fake_backend(backend)))
-        print(f"  {backend}, n = {qubits}, {run_costs(compiled, [1000])[QPU_SECONDS]:.0f} QPU s")
+        print(f"  {backend}, n = {qubits}, {run_costs(compiled, [shots])[QPU_SECONDS]:.0f} QPU s")
         with TemporaryDirectory() as folder:
             print("    with noise:", describe(qhl.run(experiment, folder)))
             blind = qhl.fit(qhl.read_data(folder), replace(experiment, learn_noise=False))
@@ -52,9 +53,10 @@ def planted() -> None:
 
 
 def false_alarms() -> None:
-    """nothing planted: ten runs of 18 × 400 shots, then their 72,000 shots as one"""
+    """nothing planted: ten runs of 18 × 400 shots (150 at n = 4), then all their shots as one"""
     for backend, qubits in CASES:
-        experiment, flagged, parts = experiment_on(backend, qubits, shots=400), 0, []
+        shots = 400 if qubits == 3 else 150  # Aer is five times slower on the bridged line
+        experiment, flagged, parts = experiment_on(backend, qubits, shots=shots), 0, []
         for seed in range(10):
             with TemporaryDirectory() as folder:
                 result = qhl.run(experiment, folder, seed=seed)

@@ -63,13 +63,12 @@ def plain_errors(experiment: qhl.Experiment, seeds: int) -> np.ndarray:
         1, 2, 0
     )
     strength = np.sqrt(1 - np.exp(-2 * experiment.gamma[0] * experiment.dt))
-    problems = local_problems(experiment.blinded(), probes, range(qubits))
     times, ones = experiment.record_times - experiment.dt, np.ones(z.shape[1:])
-    errors = []
+    problems, errors = local_problems(experiment.blinded(), probes, range(qubits), times), []
     for seed in range(seeds):
         plus = np.random.default_rng(seed).binomial(experiment.shots, (1 + strength * z) / 2)
         slopes = np.diff((2 * plus / experiment.shots - 1) / strength, axis=0) / experiment.dt
-        values = reconstruct(problems, times, slopes, ones, ones, experiment.local).values
+        values = reconstruct(problems, slopes, ones, ones, experiment.local).values
         errors.append(np.linalg.norm(values - experiment.applied(experiment.learn, times), axis=0))
     return np.array(errors)
 

@@ -50,7 +50,8 @@ def calibration(results: list[qhl.Result], experiment: qhl.Experiment) -> str:
     )
 
 
-# Three unlike Hamiltonians, none of which was used to set a default.
+# Unlike Hamiltonians. The first three were looked at while the smoothing prior was designed; the
+# last was not.
 UNLIKE = {
     "drift": blind(
         {
@@ -85,5 +86,17 @@ UNLIKE = {
         duration=3,
         steps=20,
         gamma=0.6,
+    ),
+    "chirp and step": blind(
+        {
+            "Y0": "0.8*cos(0.5*t**2)",
+            "X1": "0.7 + 0.5*step(t - 1.4)",
+            "Z1": 0.3,
+            "X0 Y1": "0.6 - 0.1*t",
+        },
+        qubits=2,
+        duration=3.2,
+        steps=28,
+        gamma=0.45,
     ),
 }

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from qiskit_aer.noise import NoiseModel
 from qhl.backends.source import Advance, Batch, Source, circuit_seeds, packed_bits
 from qhl.circuits.experiment import build_circuits
 from qhl.errors import InputError, QhlError, shown
-from qhl.machine import require_memory, thread_count
+from qhl.machine import require_memory, spread, thread_count
 from qhl.model.experiment import Experiment
 from qhl.planning.probes import choose_probes
 from qhl.records.shots import Shots
@@ -31,30 +32,43 @@ def aer_source(experiment: Experiment, noise_model: NoiseModel | None = None) ->
         # Errors attach to gates by name, so the circuits must use the model's gates.
         circuits = translated(circuits, basis_gates=[*noise_model.basis_gates, "delay"])
         identity = f"aer with noise model {_digest(noise_model)}"
-    simulator = aer_simulator(circuits[0].num_qubits, noise_model)
+    check_aer_memory(circuits[0].num_qubits)
 
     def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Batch:
-        blocks = []
-        for circuit, number in zip(circuits, circuit_seeds(seed, len(circuits)), strict=True):
-            blocks.append(run_on_aer(simulator, circuit, shots, number))
-            advance(1 / len(circuits))
+        blocks = run_circuits(circuits, shots, seed, advance, noise_model)
         return Batch(shots_from_blocks(blocks, experiment))
 
     return Source(identity, AER_BATCH, draw)
 
 
-def aer_simulator(qubits: int, noise_model: NoiseModel | None = None) -> AerSimulator:
+def check_aer_memory(qubits: int) -> None:
     require_memory(16 * 2**qubits, f"simulating {qubits} qubits on Aer", 'use the backend "model"')
-    # Aer's automatic choice is slower on circuits that measure and reset along the way.
-    return AerSimulator(
+
+
+def run_circuits(
+    circuits: Sequence[QuantumCircuit],
+    shots: int,
+    seed: np.random.SeedSequence,
+    advance: Advance,
+    noise_model: NoiseModel | None = None,
+) -> list[NDArray[np.uint8]]:
+    """One circuit per call: within a call, Aer's circuits share most of their random numbers."""
+    tasks = zip(circuits, circuit_seeds(seed, len(circuits)), strict=True)
+    blocks = []
+    for block in spread(partial(_run_one, shots, noise_model), tasks, threads=False):
+        blocks.append(block)
+        advance(1 / len(circuits))
+    return blocks
+
+
+def _run_one(
+    shots: int, noise_model: NoiseModel | None, task: tuple[QuantumCircuit, int]
+) -> NDArray[np.uint8]:
+    circuit, seed = task
+    # Aer's automatic choice of method is slower on circuits that measure and reset along the way.
+    simulator = AerSimulator(
         method="statevector", noise_model=noise_model, max_parallel_threads=thread_count()
     )
-
-
-def run_on_aer(
-    simulator: AerSimulator, circuit: QuantumCircuit, shots: int, seed: int
-) -> NDArray[np.uint8]:
-    """One circuit per call: within a call, Aer's circuits share most of their random numbers."""
     result = simulator.run(circuit, shots=shots, seed_simulator=seed, memory=True).result()
     if not result.success:
         raise QhlError(f"Aer failed: {result.status}")

@@ -4,6 +4,7 @@ Aer's own device model would not do. It has no decay while a qubit idles, makes 
 symmetric, does not know measure_2, and takes seconds to build for 156 qubits.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
@@ -14,15 +15,16 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import UnitaryGate
 from qiskit_aer.noise import depolarizing_error, pauli_error, thermal_relaxation_error
 
-from qhl.backends.aer import AER_BATCH, aer_simulator, run_on_aer
-from qhl.backends.pubs import batch_from_pubs
-from qhl.backends.source import Advance, Batch, Source, circuit_seeds
+from qhl.backends.aer import AER_BATCH, check_aer_memory, run_circuits
+from qhl.backends.pubs import batch_from_rows, bound_circuits
+from qhl.backends.source import Advance, Batch, Source
 from qhl.circuits.chip import Chip
 from qhl.circuits.compiler import Compiled
+from qhl.circuits.costs import active_qubits
 from qhl.circuits.timing import timeline
 from qhl.errors import InputError, suggestion
 from qhl.model.arrays import Floats
-from qhl.records.shots import pack
+from qhl.records.shots import pack, unpack
 
 # Decay over less than this many seconds waits until a run of one-qubit gates has ended.
 _BRIEF = 150e-9
@@ -30,10 +32,9 @@ _BRIEF = 150e-9
 
 @dataclass(frozen=True, eq=False)
 class NoisyCircuit:
-    """A circuit on the `active` physical qubits alone, and each bit's P(1|0) and P(0|1)."""
+    """A circuit on the active physical qubits alone, and each bit's P(1|0) and P(0|1)."""
 
     circuit: QuantumCircuit
-    active: list[int]
     misreads: Floats
 
 
@@ -50,36 +51,28 @@ def fake_backend(name: str) -> Any:
 
 def fake_source(compiled: Compiled) -> Source:
     experiment, wiring = compiled.experiment, compiled.wiring
+    check_aer_memory(len(active_qubits(compiled)))
     circuits = [
-        [
-            with_noise(
-                pub.circuit.assign_parameters(row), wiring.chip, experiment.device.reset_error
-            )
-            for row in pub.values
-        ]
-        for pub in compiled.pubs
+        with_noise(circuit, wiring.chip, experiment.device.reset_error)
+        for circuit in bound_circuits(compiled)
     ]
-    count = sum(map(len, circuits))
-    simulator = aer_simulator(max(len(group[0].active) for group in circuits))
 
     def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Batch:
-        seeds, blocks = iter(circuit_seeds(seed, count)), []
-        for group in circuits:
-            rows = []
-            for noisy in group:
-                rows.append(sample_noisy(simulator, noisy, shots, next(seeds)))
-                advance(1 / count)
-            blocks.append(np.array(rows))
-        return batch_from_pubs(blocks, experiment, shots, resets=wiring.resets)
+        return batch_from_rows(sample_noisy(circuits, shots, seed, advance), compiled)
 
     return Source(experiment.backend, experiment.device.shots_per_job or AER_BATCH, draw)
 
 
-def sample_noisy(simulator: Any, noisy: NoisyCircuit, shots: int, seed: int) -> NDArray[np.uint8]:
-    packed = run_on_aer(simulator, noisy.circuit, shots, seed)
-    bits = np.unpackbits(packed, axis=1, count=len(noisy.misreads), bitorder="little")
-    chance = np.where(bits, noisy.misreads[:, 1], noisy.misreads[:, 0])
-    return pack(bits ^ (np.random.default_rng(seed).random(bits.shape) < chance))
+def sample_noisy(
+    circuits: Sequence[NoisyCircuit], shots: int, seed: np.random.SeedSequence, advance: Advance
+) -> list[NDArray[np.uint8]]:
+    blocks = run_circuits([noisy.circuit for noisy in circuits], shots, seed, advance)
+    random = np.random.default_rng(seed)
+    for index, noisy in enumerate(circuits):
+        bits = unpack(blocks[index], 1, len(noisy.misreads))[:, 0]
+        chance = np.where(bits, noisy.misreads[:, 1], noisy.misreads[:, 0])
+        blocks[index] = pack(bits ^ (random.random(bits.shape) < chance))
+    return blocks
 
 
 def with_noise(circuit: QuantumCircuit, chip: Chip, reset_error: float = 0.0) -> NoisyCircuit:
@@ -135,7 +128,7 @@ def with_noise(circuit: QuantumCircuit, chip: Chip, reset_error: float = 0.0) ->
             noisy.append(instruction.operation, on)
             if error > 0:
                 noisy.append(_depolarizing(error, 2), on)
-    return NoisyCircuit(noisy, active, misreads)
+    return NoisyCircuit(noisy, misreads)
 
 
 @lru_cache(maxsize=4096)

@@ -50,7 +50,8 @@ def sample_counts(
 ) -> Integers:
     """The number of ones at each (probe, step, qubit), as if each record had shots of its own."""
     strengths = step_strengths(experiment)
-    chance = np.clip((1 - strengths * exact_expectations(experiment, probes)) / 2, 0, 1)
+    z = exact_expectations(experiment, probes, tolerance=0.03 / np.sqrt(experiment.shots))
+    chance = np.clip((1 - strengths * z) / 2, 0, 1)
     return np.random.default_rng(seed).binomial(count, chance * (strengths > 0))
 
 

@@ -4,13 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from qiskit import QuantumCircuit
 
 from qhl.backends.source import Batch
+from qhl.circuits.compiler import Compiled
 from qhl.errors import QhlError
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
 from qhl.planning.probes import choose_probes
-from qhl.records.shots import Shots, pack
+from qhl.records.shots import Shots, pack, unpack
+
+
+def bound_circuits(compiled: Compiled) -> list[QuantumCircuit]:
+    """A circuit for each row of values, for backends that take no parameters."""
+    return [pub.circuit.assign_parameters(row) for pub in compiled.pubs for row in pub.values]
+
+
+def batch_from_rows(rows: Sequence[NDArray[np.uint8]], compiled: Compiled) -> Batch:
+    """From the packed shots of each of `bound_circuits`."""
+    remaining = iter(rows)
+    blocks = [np.array([next(remaining) for _ in pub.values]) for pub in compiled.pubs]
+    return batch_from_pubs(blocks, compiled.experiment, len(rows[0]), resets=compiled.wiring.resets)
 
 
 def batch_from_pubs(
@@ -36,7 +50,6 @@ def batch_from_pubs(
 
 def undo_running_parity(packed: NDArray[np.uint8], weak: NDArray[np.bool_]) -> NDArray[np.uint8]:
     """With no reset, an ancilla reads the XOR of its outcomes so far. `weak` is (step, qubit)."""
-    bits = np.unpackbits(packed, axis=-1, count=weak.size, bitorder="little")
-    bits = bits.reshape(-1, *weak.shape)
+    bits = unpack(packed, *weak.shape).reshape(-1, *weak.shape)
     bits[:, 1:] ^= bits[:, :-1] & weak[1:]
     return pack(bits.reshape(len(bits), -1)).reshape(packed.shape)

@@ -10,7 +10,7 @@ from qiskit_aer.backends.aerbackend import AerBackend
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 from qhl.backends.aer import AER_BATCH, shots_from_blocks, translated
-from qhl.backends.pubs import batch_from_pubs
+from qhl.backends.pubs import batch_from_rows, bound_circuits
 from qhl.backends.source import Advance, Batch, Source, circuit_seeds, packed_bits
 from qhl.circuits.compiler import Compiled
 from qhl.circuits.experiment import REGISTER, build_circuits
@@ -27,7 +27,7 @@ def sampler_source(
     if backend is not None and not simulates and experiment.planted:
         raise InputError("planted: is for simulators only, and this sampler runs on a device")
     if compiled is not None:
-        circuits = [p.circuit.assign_parameters(row) for p in compiled.pubs for row in p.values]
+        circuits = bound_circuits(compiled)
     else:
         circuits = build_circuits(experiment)
         circuits = circuits if backend is None else translated(circuits, backend=backend)
@@ -44,9 +44,7 @@ def sampler_source(
             advance(1 / len(jobs))
         if compiled is None:
             return Batch(shots_from_blocks(rows, experiment))
-        remaining = iter(rows)
-        blocks = [np.array([next(remaining) for _ in pub.values]) for pub in compiled.pubs]
-        return batch_from_pubs(blocks, experiment, shots, resets=compiled.wiring.resets)
+        return batch_from_rows(rows, compiled)
 
     name = type(sampler).__name__ + (f" on {backend.name}" if backend is not None else "")
     return Source(name, AER_BATCH if simulates else None, draw, may_cost=not simulates)

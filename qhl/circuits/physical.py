@@ -88,8 +88,8 @@ def measure_step(
             with _carried(circuit, source, ancilla, wiring, may_borrow=False) as control:
                 couple(circuit, strengths[qubit], control, ancilla)
     circuit.barrier(placement.qubits)
-    for qubit in np.flatnonzero(strengths == 1):
-        circuit.measure(placement.system[qubit], first_bit + int(qubit))
+    for qubit in np.flatnonzero(strengths == 1).tolist():
+        circuit.measure(placement.system[qubit], first_bit + qubit)
     for qubit, _, ancilla in weak:
         circuit.measure(ancilla, first_bit + qubit)
         if wiring.resets:

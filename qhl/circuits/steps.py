@@ -85,7 +85,11 @@ def _own_circuits(experiment: Experiment) -> list[QuantumCircuit | None]:
             circuit = _parsed(text)
             if circuit.num_qubits != experiment.qubits:
                 raise InputError(f"has {circuit.num_qubits} qubits, not {experiment.qubits}")
-            known = {"time": experiment.midpoints[index], "step_length": experiment.dt, "k": index + 1}
+            known = {
+                "time": experiment.midpoints[index],
+                "step_length": experiment.dt,
+                "k": index + 1,
+            }
             names = [parameter.name for parameter in circuit.parameters]
             for name in set(names) - set(known):
                 raise InputError(f"its input {shown(name)} is not one of {', '.join(known)}")

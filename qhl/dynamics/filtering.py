@@ -14,7 +14,7 @@ from qhl.dynamics.kernels import Program
 from qhl.dynamics.lanes import LANES
 from qhl.dynamics.propagation import make_program
 from qhl.dynamics.schedule import Schedule
-from qhl.dynamics.system import build_system
+from qhl.dynamics.system import complete_system
 from qhl.dynamics.tables import Tables, amplitude_tables, amplitudes, pauli_expectations
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.experiment import Experiment
@@ -66,8 +66,8 @@ def build_filter(
         z_rows = np.zeros(qubits, dtype=int)
     else:
         # Outcomes multiply the state by Z, so the rows must be closed under that: all 4ⁿ strings.
-        system = build_system(channels)
-        tables, initial = system.tables, pauli_expectations(system.keys, probes)
+        system = complete_system(channels, qubits)
+        tables, initial = system.tables, pauli_expectations(system.keys, probes).toarray()
         z_rows = system.rows([f"Z{qubit}" for qubit in range(qubits)])
     strengths = step_strengths(experiment)
     step, qubit = np.nonzero(strengths)

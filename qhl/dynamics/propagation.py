@@ -18,6 +18,7 @@ from qhl.model.arrays import Floats, Integers
 _DECAY_BETWEEN_CHECKPOINTS = 8.0
 # Below this many updated numbers, threads cost more than they save.
 _WORTH_A_THREAD = 2e6
+_FEW_ROWS = 256
 
 
 class Reads(NamedTuple):
@@ -33,7 +34,7 @@ class Evolution:
     """A schedule with the amount of each operation, acting on states of shape (row, probe)."""
 
     system: System
-    initial: Floats
+    initial: sparse.csc_array
     schedule: Schedule
     amounts: Floats
 
@@ -57,7 +58,15 @@ def make_program(
 
 
 def expectations(evolution: Evolution, reads: Reads) -> Floats:
-    """The value of each read."""
+    """The value of each read, by moving the states or the observables, whichever are fewer."""
+    size, probes = evolution.initial.shape
+    stops = evolution.schedule.reads[reads.step]
+    latest_first, column = np.unique(-(stops * size + reads.row), return_inverse=True)
+    if len(latest_first) < probes and size > _FEW_ROWS:
+        system, observables = evolution.system, np.zeros((size, len(latest_first)))
+        program = make_program(system.channels, evolution.schedule.channel, evolution.amounts)
+        kernels.pull_back(system.tables, program, *np.divmod(-latest_first, size), observables)
+        return (evolution.initial.T @ observables)[reads.probe, column]
     steps, step_index = np.unique(reads.step, return_inverse=True)
     rows, row_index = np.unique(reads.row, return_inverse=True)
     seen = snapshots(evolution, evolution.schedule.reads[steps], rows)
@@ -71,11 +80,11 @@ def snapshots(evolution: Evolution, stops: Integers, rows: Integers) -> Floats:
 
     def work(probes: Integers) -> Floats:
         seen = np.empty((len(stops), len(rows), len(probes)))
-        state = np.ascontiguousarray(initial[:, probes])
+        state = initial[:, probes].toarray(order="C")
         kernels.propagate(system.tables, program, state, stops, rows, seen)
         return seen
 
-    parts = _parts(initial.shape[1], initial.size * stops.max(initial=0))
+    parts = _parts(initial.shape[1], len(system.keys) * initial.shape[1] * stops.max(initial=0))
     return np.concatenate(parallel_map(work, np.array_split(np.arange(initial.shape[1]), parts)), 2)
 
 
@@ -91,7 +100,7 @@ def sensitivities(evolution: Evolution, slopes: sparse.csr_array, reads: Reads) 
     count = slopes.shape[1]
     reverse_memory = 8 * (rows * (columns + 4 * probes) + 2 * count * columns * probes)
     # Measured cost per row and operation; a matrix product is far faster than a rotation.
-    reverse_cost = columns * (1 + probes / 12) / 2 + probes * thread_count()
+    reverse_cost = columns * (1 + probes / 12) / 2 + 2 * probes
     forward_cost = probes * (count / 2 + 8)
     if reverse_cost < forward_cost and reverse_memory < usable_memory():
         return _reverse(evolution, slopes, stops, reads)
@@ -116,13 +125,13 @@ def _forward(
     program = make_program(
         system.channels, evolution.schedule.channel, evolution.amounts, slopes[:, order]
     )
-    derivatives = np.zeros((len(stops), slopes.shape[1]))
+    derivatives, initial = np.zeros((len(stops), slopes.shape[1])), evolution.initial.toarray()
 
     def work(probe: int) -> None:
         mine = np.flatnonzero(reads.probe == probe)
         mine = mine[np.argsort(stops[mine])]
         state = np.zeros((len(system.keys), len(order) + 1))
-        state[:, 0] = evolution.initial[:, probe]
+        state[:, 0] = initial[:, probe]
         seen = np.zeros((len(mine), len(order)))
         kernels.push_tangents(system.tables, program, state, stops[mine], reads.row[mine], seen)
         derivatives[np.ix_(mine, order)] = seen

@@ -1,5 +1,6 @@
 """The order, times and weights in which the channels act."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -139,13 +140,16 @@ def _monitors(experiment: Experiment, channels: Sequence[Channel]) -> list[int]:
 def _layers(experiment: Experiment, channels: Sequence[Channel]) -> list[list[int]]:
     """Groups of channels that commute. The first holds no term, and time advances with it."""
     layers: list[list[int]] = []
+    placed: dict[int, list[tuple[str, int]]] = defaultdict(list)
     for number in _numbers(channels, "term"):
-        for layer in layers:
-            if all(commute(channels[number].pauli, channels[other].pauli) for other in layer):
-                layer.append(number)
-                break
-        else:
-            layers.append([number])
+        term = channels[number].pauli
+        near = [entry for qubit in support(term) for entry in placed[qubit]]
+        barred = {layer for other, layer in near if not commute(term, other)}
+        layer = min(set(range(len(layers) + 1)) - barred)
+        layers += [[]] * (layer == len(layers))
+        layers[layer].append(number)
+        for qubit in support(term):
+            placed[qubit].append((term, layer))
     decays = _monitors(experiment, channels) + _numbers(channels, "relaxation", "dephasing")
     return [decays, _numbers(channels, "depolarizing"), *layers]
 

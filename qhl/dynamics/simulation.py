@@ -1,11 +1,12 @@
 """The evolution of an experiment with known coefficients, and its exact records."""
 
+import logging
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from qhl.dynamics.channels import Channel, experiment_channels
-from qhl.dynamics.propagation import Evolution, snapshots
+from qhl.dynamics.patches import MAX_ROWS, Wanted, patch_values
 from qhl.dynamics.schedule import (
     Schedule,
     continuous_schedule,
@@ -13,11 +14,13 @@ from qhl.dynamics.schedule import (
     schedule_amounts,
     trotter_schedule,
 )
-from qhl.dynamics.system import build_system
-from qhl.dynamics.tables import pauli_expectations
+from qhl.dynamics.truncation import Truncation, choose_truncation, make_ladder
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.noise import RATE_NAMES, Noise
+
+# Several times what a fit affords, so that simulated data is better than the model that fits it.
+_PATCH_ROWS = 250_000
 
 
 def known_rates(
@@ -61,18 +64,31 @@ def exact_expectations(
     noise: Noise | None = None,
     *,
     stepwise: bool = False,
+    tolerance: float = 0.0,
 ) -> Floats:
     """Expectations at the record times, in shape (probe, step, observable), planted terms
-    included. The observables are by default Z of each qubit. `stepwise` selects the evolution of
-    `midpoint_schedule`."""
-    observables = observables or [f"Z{qubit}" for qubit in range(experiment.qubits)]
+    included. The observables are by default Z of each qubit.
+
+    `stepwise` selects the evolution of `midpoint_schedule`. A system too large to be exact is
+    truncated, to within `tolerance` if it can be, and with a warning if not.
+    """
+    names = tuple(observables or (f"Z{qubit}" for qubit in range(experiment.qubits)))
     channels = experiment_channels(experiment, noisy=noise is not None)
-    system = build_system(channels, tuple(observables))
     rates = known_rates(experiment, channels, noise)
     times = np.append(0, experiment.record_times)
     schedule = (midpoint_schedule if stepwise else make_schedule)(
         experiment, channels, times, rates
     )
-    initial = pauli_expectations(system.keys, probes)
-    evolution = Evolution(system, initial, schedule, schedule_amounts(schedule, rates))
-    return snapshots(evolution, schedule.reads[1:], system.rows(observables)).transpose(2, 0, 1)
+    amounts, ladder = schedule_amounts(schedule, rates), make_ladder(channels, names, tuple(probes))
+    region, error = Truncation(None, np.zeros(1))
+    if not ladder.exact_within(4**8 if tolerance else MAX_ROWS):
+        region, error = choose_truncation(ladder, schedule, amounts, tolerance, _PATCH_ROWS)
+    if error[-1] > max(5 * tolerance, 1e-9):
+        logging.getLogger("qhl").warning(
+            "The simulated records are truncated to regions of %s qubits. Their error reaches "
+            "about %.1g by the end.", region, error[-1],
+        )  # fmt: skip
+    shape = (len(probes), len(times) - 1, len(names))
+    probe, step, observable = np.indices(shape).reshape(3, -1)
+    wanted = Wanted(step + 1, observable, probe)
+    return patch_values(ladder.patches(region), schedule, amounts, wanted).reshape(shape)

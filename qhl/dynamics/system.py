@@ -1,8 +1,8 @@
 """A system: the rows of the state, and the tables of the channels that act on them."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -15,11 +15,8 @@ from qhl.dynamics.tables import (
     reachable_strings,
     tapped_strings,
 )
-from qhl.errors import InputError
 from qhl.model.arrays import Integers
 from qhl.model.terms import support
-
-MAX_ROWS = 4**10
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,24 +29,38 @@ class System:
         return np.searchsorted(self.keys, [pauli_key(pauli) for pauli in paulis])
 
 
-@lru_cache(maxsize=4)
-def build_system(
-    channels: tuple[Channel, ...], observables: tuple[str, ...] | None = None
-) -> System:
-    """The smallest exact system in which the observables can be read; without any, all 4ⁿ rows."""
-    qubits = 1 + max(max(support(channel.pauli)) for channel in channels)
-    keys = np.zeros(0, dtype=int)
-    if observables is None:
-        if 4**qubits <= MAX_ROWS:
-            bits = np.arange(1 << qubits)
-            keys = np.add.outer(bits << KEY_QUBITS, bits).ravel()
-    elif qubits <= KEY_QUBITS:
-        keys = reachable_strings(channels, map(pauli_key, observables), MAX_ROWS)
-    if 0 < len(keys) <= MAX_ROWS and any(channel.kind == "tap" for channel in channels):
-        keys = reachable_strings(channels, tapped_strings(channels, keys), MAX_ROWS)
-    if not 0 < len(keys) <= MAX_ROWS:
-        raise InputError(
-            f"qubits: the exact state of {qubits} qubits would not fit in memory; "
-            "qhl reconstructs up to 10 coupled qubits"
-        )
+def complete_system(channels: tuple[Channel, ...], qubits: int) -> System:
+    """All 4ⁿ strings."""
+    bits = np.arange(1 << qubits)
+    keys = np.add.outer(bits << KEY_QUBITS, bits).ravel()
     return System(channels, keys, pauli_tables(channels, keys))
+
+
+def reduced_system(
+    channels: tuple[Channel, ...], observables: Sequence[str], region: int | None, limit: int
+) -> System | None:
+    """The smallest system in which the observables can be read, or None if it exceeds `limit` rows.
+
+    With a `region`, it is truncated to strings that fit into that many connected qubits.
+    """
+    supports = None if region is None else _region_supports(channels, region)
+    keys = reachable_strings(channels, map(pauli_key, observables), limit, supports)
+    if len(keys) <= limit and any(channel.kind == "tap" for channel in channels):
+        keys = reachable_strings(channels, tapped_strings(channels, keys), limit, supports)
+    return System(channels, keys, pauli_tables(channels, keys)) if len(keys) <= limit else None
+
+
+def _region_supports(channels: Sequence[Channel], size: int) -> Integers:
+    """Bit masks of every subset of every connected set of up to `size` qubits."""
+    near: dict[int, int] = defaultdict(int)
+    for channel in channels:
+        mask = sum(1 << qubit for qubit in support(channel.pauli))
+        for qubit in support(channel.pauli):
+            near[1 << qubit] |= mask
+    regions = np.array(list(near))
+    for _ in range(size - 1):
+        grown = [regions[regions & around != 0] | bit for bit, around in near.items()]
+        regions = np.unique(np.concatenate(grown))
+    for bit in near:
+        regions = np.union1d(regions, regions & ~bit)
+    return regions

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from qhl.dynamics.channels import Channel
 from qhl.model.arrays import Flags, Floats, Integers
@@ -33,10 +34,15 @@ def pauli_key(pauli: str) -> int:
     )
 
 
-def reachable_strings(channels: Sequence[Channel], seeds: Iterable[int], limit: int) -> Integers:
+def reachable_strings(
+    channels: Sequence[Channel], seeds: Iterable[int], limit: int, supports: Integers | None = None
+) -> Integers:
     """The sorted keys of all strings that the seeds' expectations depend on, which a symmetry can
-    make far fewer than 4ⁿ. The search stops once it has more than `limit`."""
-    found = fresh = np.unique([0, *seeds])
+    make far fewer than 4ⁿ. The search stops once it has more than `limit`.
+
+    Given sorted bit masks of `supports`, it keeps only strings that act on one of those.
+    """
+    found = fresh = _distinct(np.append(0, np.fromiter(seeds, int)))
     while len(fresh) and len(found) <= limit:
         reached = [fresh[:0]]
         for channel in channels:
@@ -45,8 +51,10 @@ def reachable_strings(channels: Sequence[Channel], seeds: Iterable[int], limit: 
                 reached.append(fresh[_anticommute(fresh, key)] ^ key)
             elif channel.kind == "relaxation":
                 reached.append(fresh[~_anticommute(fresh, key)] & ~key)
-        fresh = np.setdiff1d(_distinct(np.concatenate(reached)), found, assume_unique=True)
-        found = np.sort(np.concatenate([found, fresh]))
+        fresh = np.concatenate(reached)
+        fresh = _distinct(fresh if supports is None else fresh[_among(_support(fresh), supports)])
+        fresh = fresh[~_among(fresh, found)]
+        found = np.sort(np.concatenate([found, fresh]), kind="stable")
     return found
 
 
@@ -95,15 +103,28 @@ def amplitude_tables(channels: Sequence[Channel], qubits: int) -> Tables:
     return _joined(entries)
 
 
-def pauli_expectations(keys: Integers, probes: Sequence[str]) -> Floats:
-    """The probes as states of shape (row, probe)."""
-    bloch = bloch_vectors(probes)
-    states = np.ones((len(keys), len(probes)))
-    for qubit in range(bloch.shape[1]):
-        x, y, z = bloch[:, qubit].T
-        letter = (keys >> qubit & 1) + 2 * (keys >> (qubit + KEY_QUBITS) & 1)
-        states *= np.array([np.ones(len(probes)), x, z, y])[letter]
-    return states
+def stacked_tables(tables: Sequence[Tables], starts: Integers) -> Tables:
+    """For separate states one below another, which begin at the rows `starts`."""
+    entries = np.cumsum([0, *(len(table.first) for table in tables)])
+    shifted = [
+        (table.bounds + entry, table.first + start, table.second + start)
+        for table, entry, start in zip(tables, entries, starts, strict=False)
+    ]
+    return Tables(*(np.concatenate(part).astype(np.uint32) for part in zip(*shifted, strict=True)))
+
+
+def pauli_expectations(keys: Integers, probes: Sequence[str]) -> sparse.csc_array:
+    """The probes as states of shape (row, probe). Only strings along a probe's axes are not 0."""
+    support = _support(keys)
+    both, rows, signs = support | (support << KEY_QUBITS), [], []
+    for probe in probes:
+        states = probe.split()
+        axes = pauli_key(" ".join(state[:-1] for state in states))
+        negative = sum(1 << qubit for qubit, state in enumerate(states) if state[-1] == "-")
+        rows.append(np.flatnonzero(keys == axes & both))
+        signs.append(1.0 - 2 * (_ones(support[rows[-1]] & negative) & 1))
+    entries = np.concatenate(signs), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+    return sparse.csc_array(entries, shape=(len(keys), len(probes)))
 
 
 def amplitudes(probes: Sequence[str]) -> Floats:
@@ -120,6 +141,14 @@ def _distinct(keys: Integers) -> Integers:
     # Several times faster on integers than np.unique, which hashes.
     keys = np.sort(keys)
     return keys[np.diff(keys, prepend=-1) != 0]
+
+
+def _support(keys: Integers) -> Integers:
+    return (keys | (keys >> KEY_QUBITS)) & _X_BITS
+
+
+def _among(values: Integers, ordered: Integers) -> Flags:
+    return ordered[np.searchsorted(ordered, values) % len(ordered)] == values
 
 
 def _ones(bits: Integers | int) -> Integers:
@@ -139,6 +168,7 @@ def _product_phase(key: int, keys: Integers) -> Integers:
 
 
 def _with_partners(keys: Integers, leaders: Integers, key: int) -> tuple[Integers, Integers]:
+    """A string whose partner was truncated away stays as it is."""
     wanted = keys[leaders] ^ key
     partners = np.searchsorted(keys, wanted) % len(keys)
     present = keys[partners] == wanted

@@ -1,17 +1,22 @@
 """From a finished fit to coefficients, error bars and warnings, for both global estimators."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from qhl.dynamics.truncation import Truncation
 from qhl.estimate.estimate import POOR_FIT, Difference, Estimate, NoiseEstimate
 from qhl.estimate.identifiability import Blindspot, flat_directions, rotating_frames
+from qhl.estimate.missing import MissingTerm, find_missing_terms
 from qhl.estimate.parameters import Parameters
 from qhl.estimate.quadratic import Marginal, block_posterior
+from qhl.estimate.residuals import poor_readouts, stray_records
 from qhl.estimate.search import Fit
 from qhl.estimate.significance import difference_p_value
 from qhl.estimate.smoothing import Smoothing, averaged_posterior
 from qhl.model.arrays import Floats
+from qhl.model.experiment import Experiment
 from qhl.model.hamiltonian import coefficient_table
 from qhl.records.averaged import Records
 
@@ -71,24 +76,24 @@ def conclude(
     programmed = coefficient_table(experiment.hamiltonian, terms, times)
     differences = []
     for index, term in enumerate(terms):
-        p_value = None
+        chance = None
         if not np.isnan(stderr[index, -1]):
             alone = difference_p_value(
                 fit.marginals[index], parameters.splines, parameters.widest, excess
             )
-            p_value = min(1.0, alone * len(terms))
+            chance = min(1.0, alone * len(terms))
         level = float(programmed[index] @ shares)
         learned = level + float(means[index, -1])
-        differences.append(Difference(term, level, learned, float(stderr[index, -1]), p_value))
+        differences.append(Difference(term, level, learned, float(stderr[index, -1]), chance))
 
-    doubts = []
-    if poor:
-        doubts.append(
-            f"The model does not fit the data (χ²/dof = {ratio:.3g}, p = {goodness.p_value:.1g}), "
-            "so do not trust these coefficients. A term or noise may be missing from [learn], or "
-            "the fit may sit in a false optimum. Error bars were widened by √(χ²/dof), which does "
-            "not cover the bias."
-        )
+    missing, missing_p = find_missing_terms(fit, excess)
+    p_value = goodness.p_value
+    if p_value is not None and missing_p is not None:  # two tests, so the smaller counts double
+        p_value = min(p_value, missing_p) * (2 - min(p_value, missing_p))
+    doubts = _fit_warnings(p_value, ratio, excess, missing, experiment)
+    if p_value is not None and p_value < POOR_FIT:
+        doubts += stray_records(records, fitted)
+    noise = _noise_estimates(fit, excess)
     if not fit.converged:
         doubts.append("The fit did not converge, so the coefficients have no error bars.")
     return Estimate(
@@ -102,12 +107,79 @@ def conclude(
         differences=tuple(differences),
         records=records,
         fitted=fitted,
-        p_value=goodness.p_value,
+        p_value=p_value,
         chi2_per_dof=ratio,
         unidentifiable=tuple(term for term in terms if term in lost),
-        noise=_noise_estimates(fit, excess),
-        warnings=(*doubts, *(blindspot.message for blindspot in blindspots), *warnings),
+        suggested_terms=tuple(entry.term for entry in missing),
+        suggested_as_functions=tuple(entry.term for entry in missing if entry.varies),
+        noise=tuple(entry for entry in noise if entry.name != "time_offset"),
+        time_offset=next(((e.value, e.stderr) for e in noise if e.name == "time_offset"), None),
+        warnings=(
+            *doubts,
+            *(blindspot.message for blindspot in blindspots),
+            *poor_readouts(noise),
+            *warnings,
+        ),
     )
+
+
+def with_truncation(
+    found: Estimate, truncation: Truncation, times: Floats, noise: Floats
+) -> Estimate:
+    """Say how the state was truncated, and withdraw the error bars where that is too coarse."""
+    if truncation.region is None:
+        return found
+    note = (
+        f"States were truncated to regions of {truncation.region} qubits, with an estimated error "
+        f"of at most {truncation.error.max():.1g} in a record."
+    )
+    found = replace(found, notes=(*found.notes, note))
+    too_coarse = truncation.error > noise
+    if not too_coarse.any():
+        return found
+    horizon = float(times[max(int(too_coarse.argmax()) - 1, 0)])
+    warning = (
+        f"The result holds only up to t = {horizon:.4g}. After that the truncation error exceeds "
+        "the shot noise, so there are no error bars. A shorter window or a larger gamma would help."
+    )
+    return replace(
+        found,
+        stderr=np.where(found.times > horizon, np.nan, found.stderr),
+        differences=tuple(replace(d, stderr=np.nan, p_value=None) for d in found.differences),
+        valid_until=horizon,
+        warnings=(*found.warnings, warning),
+    )
+
+
+def _fit_warnings(
+    p_value: float | None,
+    ratio: float | None,
+    excess: float,
+    missing: Sequence[MissingTerm],
+    experiment: Experiment,
+) -> list[str]:
+    doubts = []
+    if p_value is not None and p_value < POOR_FIT:
+        causes = ["a term"] + ["noise"] * (not experiment.learns_noise)
+        if experiment.evolution == "continuous" and not experiment.learn_time_offset:
+            causes.append("time_offset")
+        doubts.append(
+            f"The model does not fit the data (χ²/dof = {ratio:.3g}, p = {p_value:.1g}), so do not "
+            f"trust these coefficients. [learn] may lack {' or '.join(causes)}, or the fit may sit "
+            "in a false optimum."
+            + " Error bars were widened by √(χ²/dof), which does not cover bias."
+            * (excess > 1)
+        )
+    if missing:
+        listed = "; ".join(
+            f"{entry.term} ({'changing in time' if entry.varies else f'about {entry.size:+.2g}'}, "
+            f"p = {entry.p_value:.1g})"
+            for entry in missing
+        )
+        doubts.append(
+            f"The model seems to lack {listed}. Add that to [learn], or fit with --add-terms."
+        )
+    return doubts
 
 
 def _cover_rival(
@@ -139,7 +211,9 @@ def _noise_estimates(fit: Fit, excess: float) -> tuple[NoiseEstimate, ...]:
     estimates = []
     for index, (name, qubit) in enumerate(parameters.noise_entries, parameters.term_count):
         variance = block_posterior(fit.marginals[index], fit.prior[index])[1].item()
-        value = float(getattr(noise, name)[qubit])
+        value = float(fit.vector[parameters.blocks[index]][0])
+        if name != "time_offset":
+            value = float(getattr(noise, name)[qubit])
         if name.endswith("loss"):
             name, value = name.replace("loss", "gain"), 1 - value
         estimates.append(NoiseEstimate(name, qubit, value, float(np.sqrt(excess * variance))))

@@ -42,8 +42,11 @@ class Likelihood(Protocol):
 
     def quadratic(self, vector: Floats) -> Quadratic: ...
 
-    def until(self, step: int) -> Self:
-        """The likelihood of the data up to this record time alone."""
+    def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
+        """The quadratic of `parameters.with_trials(terms)`."""
+
+    def until(self, step: int, vector: Floats) -> Self:
+        """The likelihood of the data up to this record time alone, good enough near `vector`."""
 
     def screening(self) -> Self:
         """A cheaper part of the data: what costs too much there costs too much in all of it."""
@@ -99,7 +102,9 @@ def descend(
         if moves == limit:
             break
         gradient = factor.T @ quadratic.score_at(factor @ whitened) - whitened
-        for _ in range(12):
+        # With inexact derivatives, no step may help just short of the tolerance.
+        near = remaining < 25 * tolerance
+        for _ in range(3 if near else 12):
             damped = cholesky_plus_identity(curvature + damping * metric) if damping else newton
             step = _solve_within(damped, gradient, rows, floor - rows @ whitened)
             trial = whitened + step
@@ -108,8 +113,7 @@ def descend(
                 break
             damping = max(4 * damping, (step @ gradient) / (step @ (metric @ step) + 1e-300) / 2)
         else:
-            # No step helps. With inexact derivatives that happens just short of the tolerance.
-            return Descent(quadratic, quadratic.point, objective, moves, remaining < 25 * tolerance)
+            return Descent(quadratic, quadratic.point, objective, moves, near)
         # A step that gains far more than promised was too short.
         if limits is None and objective - found > 1.4 * (step @ gradient) > 0:
             further = likelihood.cost(factor @ (trial + step)) + np.sum((trial + step) ** 2)

@@ -50,22 +50,7 @@ class NoiseEstimate:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """A reconstructed Hamiltonian.
-
-    Attributes:
-        method: The estimator that made it.
-        terms, times: The axes of `values`, `stderr` and `programmed`.
-        values: The whole coefficients, programmed part included.
-        stderr: Their standard errors; NaN where unknown.
-        differences: One summary for each term.
-        p_value, chi2_per_dof: The goodness of fit, or None where the data cannot give one.
-        unidentifiable: Terms that this data cannot determine.
-        suggested_terms: Terms that the model seems to lack, most significant first.
-        noise: The learned noise, if any.
-        warnings: Reasons for doubt, the gravest first.
-        notes: Choices that qhl made.
-        records, fitted: The data, with repeats merged, and the fit's value for each of its rows.
-    """
+    """A reconstructed Hamiltonian. `qhl.Result` describes the attributes."""
 
     method: str
     experiment: Experiment
@@ -81,6 +66,9 @@ class Estimate:
     chi2_per_dof: float | None = None
     unidentifiable: tuple[str, ...] = ()
     suggested_terms: tuple[str, ...] = ()
+    suggested_as_functions: tuple[str, ...] = ()
+    time_offset: tuple[float, float] | None = None
+    valid_until: float | None = None
     noise: tuple[NoiseEstimate, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

@@ -1,20 +1,27 @@
 """The `local` estimator: the paper's six steps, with error bars and warnings around them."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qhl.dynamics.simulation import exact_expectations
+from qhl.dynamics.channels import experiment_channels
+from qhl.dynamics.schedule import schedule_amounts
+from qhl.dynamics.simulation import exact_expectations, known_rates, make_schedule
+from qhl.dynamics.truncation import Truncation, choose_truncation, make_ladder
 from qhl.errors import InputError
+from qhl.estimate.conclusions import with_truncation
 from qhl.estimate.estimate import Difference, Estimate
 from qhl.estimate.local_series import Series, even_series, filter_window, filtered
 from qhl.estimate.local_steps import LocalProblems, Reconstruction, local_problems, reconstruct
 from qhl.estimate.observations import observe
+from qhl.machine import spread
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.hamiltonian import coefficient_table
+from qhl.model.options import LocalOptions
 from qhl.records.averaged import Z_AXIS, Records
 
 _DEFAULT_REPLICAS = 50
@@ -22,29 +29,52 @@ _DEFAULT_REPLICAS = 50
 _CHEAP = 1e8
 # A local problem is ill-conditioned once it amplifies noise this much more than at t = 0.
 _CONDITION_LOSS = 10.0
+_PATCH_ROWS = 15_000
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """From series of records to coefficients. `programmed` is that of the constant terms."""
+
+    problems: LocalProblems
+    repeats: Floats
+    variances: Floats
+    options: LocalOptions
+    programmed: Floats
+
+    def __call__(self, z: Floats) -> Reconstruction:
+        slopes = filtered(z, self.problems.times, self.options, derivative=1)
+        found = reconstruct(self.problems, slopes, self.repeats, self.variances, self.options)
+        # A term in learn.constant gets the average of its differences over time.
+        constant = found.values[len(found.values) - len(self.programmed) :]
+        constant[:] = self.programmed + np.mean(constant - self.programmed, axis=1, keepdims=True)
+        return found
 
 
 def fit_local(records: Records, experiment: Experiment) -> Estimate:
     observations = observe(records, experiment)
     series, options = even_series(observations), experiment.local
-    problems = local_problems(experiment, records.probes, series.qubits)
     smoothed = filtered(series.z, series.times, options)
     noise = series.stderr if observations.has_errors else _noise_about(series, smoothed, experiment)
     variances = np.maximum(np.median(noise[1:] ** 2, axis=0), 1e-30)
+    level = np.full(len(series.times), np.sqrt(np.median(variances[series.repeats > 0])))
     if not observations.has_errors:
         variances = 1 / np.maximum(series.repeats, 1e-30)
 
-    def estimate(z: Floats) -> Reconstruction:
-        slopes = filtered(z, series.times, options, derivative=1)
-        found = reconstruct(problems, series.times, slopes, series.repeats, variances, options)
-        return found._replace(values=_with_constants(found.values, series.times, experiment))
+    def estimator(region: int | None) -> Estimator:
+        problems = local_problems(experiment, records.probes, series.qubits, series.times, region)
+        programmed = coefficient_table(experiment.hamiltonian, experiment.constant, series.times)
+        return Estimator(problems, series.repeats, variances, options, programmed)
 
-    values, smallest = estimate(series.z)
-    unidentifiable, warnings = _conditioning(problems, series, smallest)
+    estimate, (values, smallest), truncation = _with_enough_region(
+        estimator, series, level, records.probes, experiment
+    )
+    problems = estimate.problems
+    unidentifiable, warnings = _conditioning(problems, series, smallest, experiment)
     notes = ["The local estimator tests neither the fit nor the differences; smooth does both."]
     replicas = options.bootstrap
     if replicas is None:
-        work = len(series.times) * (problems.initial.size * len(experiment.terms) + 2e5)
+        work = len(series.times) * (len(problems.tables.first) * len(records.probes) + 2e5)
         replicas = _DEFAULT_REPLICAS * (work < _CHEAP)
         notes += [] if replicas else ["For error bars, set local.bootstrap to about 50."]
     stderr, mean_stderr = np.full(values.shape, np.nan), np.full(len(values), np.nan)
@@ -52,13 +82,9 @@ def fit_local(records: Records, experiment: Experiment) -> Estimate:
         time = series.times[np.isnan(values[0]).argmax()]
         warnings.insert(0, f"The state update diverged by t = {time:.3g}. Use the method smooth.")
     elif replicas:
-        random = np.random.default_rng(experiment.seed)
-        draws = np.array(
-            [
-                estimate(smoothed + noise * random.standard_normal(noise.shape)).values
-                for _ in range(replicas)
-            ]
-        )
+        seeds = np.random.SeedSequence(experiment.seed).spawn(replicas)
+        groups = [seeds[start : start + 5] for start in range(0, replicas, 5)]
+        draws = np.concatenate(list(spread(partial(_replicas, estimate, smoothed, noise), groups)))
         stderr, mean_stderr = draws.std(axis=0, ddof=1), draws.mean(axis=2).std(axis=0, ddof=1)
         warnings += _bias_warning(estimate, values, stderr, series, records, experiment)
     if experiment.learns_noise:
@@ -73,7 +99,7 @@ def fit_local(records: Records, experiment: Experiment) -> Estimate:
     rows = observations.records
     rows = rows.select((rows.axis == Z_AXIS) & np.isin(rows.qubit, series.qubits))
     nearest = np.rint(rows.time / series.times[1]).astype(int)
-    return Estimate(
+    found = Estimate(
         method="local",
         experiment=experiment,
         terms=terms,
@@ -93,6 +119,7 @@ def fit_local(records: Records, experiment: Experiment) -> Estimate:
         warnings=(*warnings, *series.warnings, *observations.warnings),
         notes=tuple(notes),
     )
+    return with_truncation(found, truncation, series.times, level)
 
 
 def _noise_about(series: Series, smoothed: Floats, experiment: Experiment) -> Floats:
@@ -103,18 +130,56 @@ def _noise_about(series: Series, smoothed: Floats, experiment: Experiment) -> Fl
     return np.broadcast_to(scatter, series.z.shape)
 
 
-def _with_constants(values: Floats, times: Floats, experiment: Experiment) -> Floats:
-    """A term in learn.constant gets the average of its differences over time."""
-    first = len(experiment.learn)
-    programmed = coefficient_table(experiment.hamiltonian, experiment.constant, times)
-    values[first:] = programmed + np.mean(values[first:] - programmed, axis=1, keepdims=True)
-    return values
+def _with_enough_region(
+    estimator: Callable[[int | None], Estimator],
+    series: Series,
+    noise: Floats,
+    probes: tuple[str, ...],
+    experiment: Experiment,
+) -> tuple[Estimator, Reconstruction, Truncation]:
+    """Exact if that is cheap. Else each estimate tells what region its own Hamiltonian needs."""
+    channels = experiment_channels(experiment)
+    ladder = make_ladder(channels, tuple(f"Z{qubit}" for qubit in series.qubits), probes)
+    truncation = Truncation(None if ladder.exact_within(4**8) else ladder.smallest, 0 * noise)
+    while True:
+        estimate, used = estimator(truncation.region), truncation.region
+        found = estimate(series.z)
+        if used is None or np.isnan(found.values).any():
+            return estimate, found, truncation
+        # A coarse grid is enough to compare regions.
+        coarse = np.linspace(0, series.times[-1], min(len(series.times), 31))
+        replay = replace(_replay(found.values, series, experiment), evolution="continuous")
+        rates = known_rates(replay, channels)
+        schedule = make_schedule(replay, channels, coarse, rates, rough=True)
+        amounts = schedule_amounts(schedule, rates)
+        region, error = choose_truncation(ladder, schedule, amounts, noise[0] / 3, _PATCH_ROWS)
+        truncation = Truncation(region, np.interp(series.times, coarse, error))
+        if region is not None and region <= used:
+            return estimate, found, truncation._replace(region=used)
+
+
+def _replicas(
+    estimate: Estimator, center: Floats, noise: Floats, seeds: list[np.random.SeedSequence]
+) -> Floats:
+    return np.array(
+        [estimate(np.random.default_rng(s).normal(center, noise)).values for s in seeds]
+    )
+
+
+def _replay(values: Floats, series: Series, experiment: Experiment) -> Experiment:
+    """The experiment, had the estimate been programmed."""
+    curves: dict[str, Any] = {
+        term: (series.times, row)
+        for term, row in zip(experiment.unknown_terms, values, strict=True)
+    }
+    hamiltonian, steps = {**experiment.hamiltonian, **curves}, len(series.times) - 1
+    return replace(experiment, hamiltonian=hamiltonian, duration=series.times[-1], steps=steps)
 
 
 def _conditioning(
-    problems: LocalProblems, series: Series, smallest: Floats
+    problems: LocalProblems, series: Series, smallest: Floats, experiment: Experiment
 ) -> tuple[tuple[str, ...], list[str]]:
-    terms, cutoff = problems.experiment.unknown_terms, problems.experiment.local.cutoff
+    terms, cutoff = experiment.unknown_terms, experiment.local.cutoff
     cutoff = max(cutoff, 1e-12)
     singular = np.mean(smallest <= cutoff, axis=0) > 0.5
     lost = set(problems.learned[singular].ravel().tolist())
@@ -131,7 +196,7 @@ def _conditioning(
 
 
 def _bias_warning(
-    estimate: Callable[[Floats], Reconstruction],
+    estimate: Estimator,
     values: Floats,
     stderr: Floats,
     series: Series,
@@ -139,19 +204,12 @@ def _bias_warning(
     experiment: Experiment,
 ) -> list[str]:
     """Take the estimate as the truth, and see how well it returns from records without noise."""
-    curves: dict[str, Any] = {
-        term: (series.times, row)
-        for term, row in zip(experiment.unknown_terms, values, strict=True)
-    }
-    replay = replace(
-        experiment,
-        hamiltonian={**experiment.hamiltonian, **curves},
-        duration=series.times[-1],
-        steps=len(series.times) - 1,
-    )
+    replay = _replay(values, series, experiment)
     observables = [f"Z{qubit}" for qubit in series.qubits]
     try:
-        exact = exact_expectations(replay, records.probes, observables).transpose(1, 2, 0)
+        exact = exact_expectations(replay, records.probes, observables, tolerance=1e-3).transpose(
+            1, 2, 0
+        )
         returned = estimate(np.concatenate([series.z[:1], exact])).values
         bias = np.sqrt(np.mean((returned - values) ** 2))
     except InputError:

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 from qhl.dynamics.channels import experiment_channels, generators
 from qhl.dynamics.kernels import add_generated
+from qhl.dynamics.patches import built, make_patches
 from qhl.dynamics.simulation import known_rates
-from qhl.dynamics.system import System, build_system
-from qhl.dynamics.tables import pauli_expectations
+from qhl.dynamics.tables import Tables, stacked_tables
 from qhl.errors import InputError
 from qhl.machine import require_memory
-from qhl.model.arrays import Flags, Floats, Integers
+from qhl.model.arrays import Floats, Integers
 from qhl.model.experiment import Experiment
 from qhl.model.graphs import active_neighborhoods
 from qhl.model.options import LocalOptions
@@ -26,12 +27,17 @@ class LocalProblems:
     """The local problems of all monitored qubits, padded to one size so that they solve together.
 
     Entry (j, i) is the i-th term in qubit j's active neighborhood: its channel, and its column
-    weight·⟨row⟩ of the matrix M_j. Padding has weight 0.
+    weight·⟨row⟩ of the matrix M_j. Padding has weight 0. The state is all patches stacked,
+    and `source` gives each table's channel. `known` holds all channels' rates at each half step.
     """
 
-    experiment: Experiment
-    system: System
-    initial: Floats
+    times: Floats
+    tables: Tables
+    generators: Floats
+    source: Integers
+    initial: sparse.csr_array
+    known: Floats
+    unknown: Integers
     channel: Integers
     row: Integers
     weight: Floats
@@ -55,45 +61,69 @@ def check_visible(experiment: Experiment, monitored: Sequence[int]) -> None:
 
 
 def local_problems(
-    experiment: Experiment, probes: Sequence[str], monitored: Sequence[int]
+    experiment: Experiment,
+    probes: tuple[str, ...],
+    monitored: Sequence[int],
+    times: Floats,
+    region: int | None = None,
 ) -> LocalProblems:
+    """At evenly spaced `times`, with the states exact or truncated to a `region`."""
     check_visible(experiment, monitored)
-    channels = experiment_channels(experiment)
-    system = build_system(channels, tuple(f"Z{qubit}" for qubit in monitored))
-    require_memory(8 * 5 * len(system.keys) * len(probes), "the probes' states", "use fewer probes")
-    neighborhoods = active_neighborhoods(experiment.terms)
-    shape = (len(monitored), max(len(neighborhoods.get(qubit, ())) for qubit in monitored))
-    channel, row, learned = np.zeros(shape, int), np.zeros(shape, int), np.full(shape, -1)
-    weight = np.zeros(shape)
+    channels, neighborhoods = (
+        experiment_channels(experiment),
+        active_neighborhoods(experiment.terms),
+    )
+    entries = [
+        (site, place, term, *commutator_with_z(qubit, term))
+        for site, qubit in enumerate(monitored)
+        for place, term in enumerate(neighborhoods.get(qubit, ()))
+    ]
+    sites, places, terms, weights, strings = zip(*entries, strict=True)
+    patches = make_patches(channels, strings, probes, region, [monitored[site] for site in sites])
+    systems, states = zip(*map(built, patches), strict=True)
+    starts = np.cumsum([0, *(len(system.keys) for system in systems)])
+    require_memory(8 * 4 * starts[-1] * len(probes), "the probes' states", "use fewer probes")
+    rows = np.zeros(len(entries), dtype=int)
+    for patch, system, start in zip(patches, systems, starts, strict=False):
+        rows[patch.observed] = start + system.rows(patch.observables)
+
+    def padded(values: Any, empty: float) -> Any:
+        table = np.full((len(monitored), max(places) + 1), empty)
+        table[sites, places] = values
+        return table
+
     number = {term: index for index, term in enumerate(experiment.terms)}
     unknown = {term: index for index, term in enumerate(experiment.unknown_terms)}
-    for site, qubit in enumerate(monitored):
-        for place, term in enumerate(neighborhoods.get(qubit, ())):
-            weight[site, place], string = commutator_with_z(qubit, term)
-            channel[site, place], learned[site, place] = number[term], unknown.get(term, -1)
-            row[site, place] = system.rows([string])[0]
-    initial = pauli_expectations(system.keys, probes)
-    return LocalProblems(experiment, system, initial, channel, row, weight, learned)
+    source = np.concatenate([patch.source for patch in patches])
+    return LocalProblems(
+        times=times,
+        tables=stacked_tables([system.tables for system in systems], starts),
+        generators=generators(channels)[source],
+        source=source,
+        initial=sparse.vstack(states, format="csr"),
+        known=known_rates(experiment, channels)(np.linspace(0, times[-1], 2 * len(times) - 1)).T,
+        unknown=np.array([number[term] for term in unknown]),
+        channel=padded([number[term] for term in terms], 0),
+        row=padded(rows, 0),
+        weight=padded(weights, 0.0),
+        learned=padded([unknown.get(term, -1) for term in terms], -1),
+    )
 
 
 def reconstruct(
     problems: LocalProblems,
-    times: Floats,
     derivatives: Floats,
     repeats: Floats,
     variances: Floats,
     options: LocalOptions,
 ) -> Reconstruction:
-    """Steps 2 to 6 at each of the evenly spaced `times`.
+    """Steps 2 to 6 at each time.
 
     `derivatives` of the records have shape (time, monitored qubit, probe). `repeats` and
     `variances`, of shape (monitored qubit, probe), say how often each series was given, and how
     noisy its mean is.
     """
-    experiment, system = problems.experiment, problems.system
-    known = known_rates(experiment, system.channels)
-    numbers = generators(system.channels)
-    unknown = np.array([experiment.terms.index(term) for term in experiment.unknown_terms])
+    times, unknown = problems.times, problems.unknown
     is_learned = problems.learned >= 0
     sizes = is_learned.sum(axis=1)
     counted = np.sqrt(repeats)[:, :, None]
@@ -111,24 +141,25 @@ def reconstruct(
             owner = problems.learned[is_learned]
             rates[unknown] = np.bincount(owner, local[is_learned]) / np.bincount(owner)
         else:
-            weights = repeats > 0, variances
-            rates[unknown] = _weighted(problems, matrices, data, *weights, repeats, options.cutoff)
+            rates[unknown] = _weighted(problems, matrices, data, variances, repeats, options.cutoff)
         padded = np.pad(singular, ((0, 0), (0, matrices.shape[2])))
         return rates, np.where(sizes > 0, padded[np.arange(len(sizes)), sizes - 1], np.inf)
 
+    def add(total: Floats, state: Floats, amounts: Floats) -> None:
+        add_generated(problems.tables, problems.generators, amounts[problems.source], state, total)
+
     def advanced(base: Floats, state: Floats, rates: Floats, length: float) -> Floats:
         total = base.copy()
-        add_generated(system.tables, numbers, rates * length, state, total)
+        add(total, state, rates * length)
         return total
 
     dt = times[1] - times[0]
-    rates_at = known(times).T
+    rates_at, rates_between = problems.known[::2], problems.known[1::2]
     if options.update == "rk4":
-        halfway = times[:-1] + dt / 2
-        rates_between, slopes_between = known(halfway).T, CubicSpline(times, derivatives)(halfway)
+        slopes_between = CubicSpline(times, derivatives)(times[:-1] + dt / 2)
     values = np.full((len(unknown), len(times)), np.nan)
     smallest = np.full((len(times), len(sizes)), np.nan)
-    state = problems.initial
+    state = problems.initial.toarray()
     for k in range(len(times)):
         if not np.abs(state[problems.row]).max() < 1e100:
             break  # the update has diverged, and the remaining values stay unknown
@@ -148,7 +179,7 @@ def reconstruct(
         ):
             stage = advanced(state, stage, rates, length)
             rates = solve(stage, *inputs)[0]
-            add_generated(system.tables, numbers, rates * share, stage, total)
+            add(total, stage, rates * share)
         state = total
     return Reconstruction(values, smallest)
 
@@ -157,16 +188,15 @@ def _weighted(
     problems: LocalProblems,
     matrices: Floats,
     data: Floats,
-    present: Flags,
     variances: Floats,
     repeats: Floats,
     cutoff: float,
 ) -> Floats:
     """All local problems as one least-squares problem, each row weighted by its precision."""
-    weights = np.where(present, 1 / variances, 0)
+    weights = (repeats > 0) / variances
     weights *= repeats.sum() / weights.sum()  # keeps the cutoff's meaning
     weighted = (matrices * weights[:, :, None]).mT
-    count = len(problems.experiment.unknown_terms)
+    count = len(problems.unknown)
     normal, pull = np.zeros((count + 1, count + 1)), np.zeros(count + 1)  # −1 lands in the spare
     index = problems.learned
     np.add.at(normal, (index[:, :, None], index[:, None, :]), weighted @ matrices)

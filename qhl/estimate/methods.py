@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from qhl.dynamics.channels import experiment_channels
-from qhl.dynamics.system import build_system
+from qhl.dynamics.patches import MAX_ROWS, built, forget_patches
+from qhl.dynamics.truncation import make_ladder
 from qhl.errors import InputError
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.local import fit_local
@@ -15,6 +16,7 @@ from qhl.estimate.parameters import DEFAULT_NODES
 from qhl.estimate.smooth import fit_smooth
 from qhl.estimate.trajectory import fit_trajectory, obstacle, reluctance
 from qhl.machine import require_memory, single_threaded_blas
+from qhl.model.ensembles import random_probes
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
 from qhl.model.noise import NoisePrior
@@ -22,6 +24,7 @@ from qhl.records.averaged import Records
 from qhl.records.averaging import average_shots
 from qhl.records.shots import Shots
 
+_MOST_ADDED = 10
 _MOST_NODES = 300
 _MOST_COEFFICIENTS = 1500
 
@@ -33,23 +36,48 @@ def estimate(
     planted does not pass it."""
     experiment = experiment.blinded()
     _check_something_unknown(experiment)
+    try:
+        with single_threaded_blas():
+            found, added = _fit(data, experiment, noise), list[str]()
+            while experiment.add_terms and found.suggested_terms and len(added) < _MOST_ADDED:
+                added.append(found.suggested_terms[0])
+                experiment = _with_term(experiment, added[-1], found.suggested_as_functions)
+                found = _fit(data, experiment, noise)
+    finally:
+        forget_patches()
+    if not added:
+        return found
+    note = f"Added to the model: {', '.join(added)}. The data chose them, so their p is too small."
+    return replace(found, notes=(note, *found.notes))
+
+
+def _with_term(experiment: Experiment, term: str, functions: tuple[str, ...]) -> Experiment:
+    # Naming every term keeps the Trotter order, whichever list a term moves to.
+    order = dict.fromkeys(experiment.terms, 0.0) if term in experiment.constant else {}
+    kept = replace(experiment, hamiltonian={**order, **experiment.hamiltonian})
+    if term not in functions:
+        return replace(kept, constant=(*experiment.constant, term))
+    constant = tuple(other for other in experiment.constant if other != term)
+    return replace(kept, learn=(*experiment.learn, term), constant=constant)
+
+
+def _fit(data: Records | Shots, experiment: Experiment, noise: NoisePrior | None) -> Estimate:
     records = average_shots(data, experiment) if isinstance(data, Shots) else data
     sized = replace(experiment, learn_noise=True) if noise else experiment  # noise, fixed or not
     method, reason = choose_method(sized, data.total if isinstance(data, Shots) else None)
+    if method == "local":
+        return fit_local(records, experiment)
 
     def fit(nodes: int) -> Estimate:
         if method == "trajectory" and isinstance(data, Shots):
             return fit_trajectory(data, records, experiment, nodes, noise)
         return fit_smooth(records, experiment, nodes, noise)
 
-    with single_threaded_blas():
-        if method == "local":
-            return fit_local(records, experiment)
-        found = fit(DEFAULT_NODES)
-        finer = min(_MOST_NODES, _MOST_COEFFICIENTS // max(len(experiment.learn), 1))
-        if not found.fits and experiment.learn and min(len(found.times), finer) > DEFAULT_NODES:
-            second = fit(finer)  # a pulse may have been too short for the splines
-            found = second if second.fits else found
+    found = fit(DEFAULT_NODES)
+    finer = min(_MOST_NODES, _MOST_COEFFICIENTS // max(len(experiment.learn), 1))
+    if not found.fits and experiment.learn and min(len(found.times), finer) > DEFAULT_NODES:
+        second = fit(finer)  # a pulse may have been too short for the splines
+        found = second if second.fits else found
     return replace(found, notes=(reason, *found.notes)) if reason else found
 
 
@@ -81,13 +109,18 @@ def check_fit_is_possible(experiment: Experiment, probes: int) -> None:
     if method == "local":
         filter_window(experiment.local, experiment.step_count + 1)
         check_visible(experiment, np.flatnonzero(reads > 1).tolist())
-    elif experiment.evolution != "continuous":  # dense continuous records are binned
-        unknowns = len(experiment.learn) * min(experiment.step_count, DEFAULT_NODES)
-        remedy = 'use fewer probes or time.steps, or the method "local"'
-        require_memory(8 * 3 * unknowns * (rows + unknowns), "the fit", remedy)
     channels = experiment_channels(experiment, noisy=experiment.learns_noise)
-    system = build_system(channels, tuple(f"Z{qubit}" for qubit in np.flatnonzero(reads)))
-    require_memory(8 * 5 * len(system.keys) * probes, "the probes' states", "use fewer probes")
+    observables = tuple(f"Z{qubit}" for qubit in np.flatnonzero(reads))
+    ladder = make_ladder(channels, observables, random_probes(experiment.qubits, 1, 0))
+    if not ladder.always_exact and not ladder.affords(ladder.smallest, MAX_ROWS // 4):
+        built(ladder.patches(None)[0])
+    if method == "smooth" and experiment.evolution != "continuous":  # dense ones are binned
+        each = min(experiment.step_count, DEFAULT_NODES)
+        # With patches, a record depends on a few dozen terms however many there are.
+        width = each * min(len(experiment.learn), 60)
+        together = rows if ladder.always_exact else rows // len(observables)
+        size = 8 * 3 * width * (together + 3 * each * len(experiment.learn))
+        require_memory(size, "the fit", 'use fewer probes or time.steps, or the method "local"')
 
 
 def _check_something_unknown(experiment: Experiment) -> None:

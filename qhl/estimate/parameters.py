@@ -1,7 +1,7 @@
 """The vector of unknowns, and how it sets the rate of every channel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,9 @@ from qhl.model.noise import NOISE_NAMES, RATE_NAMES, Noise, NoisePrior, no_noise
 # Enough nodes for one per step in any circuit; longer records are refined if the fit asks for it.
 DEFAULT_NODES = 100
 _READOUT_SPREAD = 0.2
+TRIAL_SHAPES = 3
+# It is listed among the noise, whose prior and place in the vector it shares.
+TIME_OFFSET = ("time_offset", 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,8 @@ class Parameters:
         times: The record times, from 0.
         noise_entries: The (name, qubit) of each learned noise parameter.
         expected_noise, noise_spread: The mean and standard deviation of their prior.
+        trial_terms: Terms that stay as they are, but have derivatives for the score test:
+            TRIAL_SHAPES polynomials each, after all else.
     """
 
     experiment: Experiment
@@ -38,6 +43,7 @@ class Parameters:
     noise_entries: tuple[tuple[str, int], ...]
     expected_noise: Noise | None
     noise_spread: Floats
+    trial_terms: tuple[str, ...] = ()
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
@@ -55,7 +61,7 @@ class Parameters:
 
     @property
     def size(self) -> int:
-        return self.blocks[-1].stop
+        return self.blocks[-1].stop + TRIAL_SHAPES * len(self.trial_terms)
 
     @property
     def term_count(self) -> int:
@@ -90,9 +96,20 @@ class Parameters:
     def noise(self, vector: Floats) -> Noise:
         start = self.expected_noise or no_noise(self.experiment.qubits)
         values = {name: np.array(getattr(start, name), dtype=float) for name in NOISE_NAMES}
-        for name, qubit in self.noise_entries:
+        for name, qubit in set(self.noise_entries) - {TIME_OFFSET}:
             values[name][qubit] += vector[self._first_column[name, f"Z{qubit}"]]
         return Noise(**values)
+
+    @property
+    def offset_column(self) -> int | None:
+        return self._first_column.get(("time_offset", "Z0"))
+
+    def with_trials(self, terms: tuple[str, ...]) -> "Parameters":
+        # Terms that the model lacks join it as known zeros, at the end of each step.
+        planted = {term: 0.0 for term in terms if term not in self.experiment.terms}
+        return replace(
+            self, experiment=replace(self.experiment, planted=planted), trial_terms=terms
+        )
 
     def rates(self, vector: Floats) -> Callable[[Floats], Floats]:
         """The function from times to the rates of all channels, in shape (channel, time)."""
@@ -117,9 +134,20 @@ class Parameters:
         operation = np.concatenate([steady, curved[design.row]])
         within = np.concatenate([np.zeros_like(steady), design.col])
         slope = np.concatenate([np.ones(len(steady)), design.data]) * schedule.weight[operation]
-        return sparse.csr_array(
-            (slope, (operation, first[operation] + within)), shape=(len(first), self.size)
-        )
+        entries = slope, (operation, first[operation] + within)
+        slopes = sparse.csr_array(entries, shape=(len(first), self.size))
+        return slopes + self._trial_slopes(schedule) if self.trial_terms else slopes
+
+    def _trial_slopes(self, schedule: Schedule) -> sparse.csr_array:
+        trial = {Channel("term", term): index for index, term in enumerate(self.trial_terms)}
+        which = np.array([trial.get(channel, -1) for channel in self.channels])[schedule.channel]
+        operation = np.flatnonzero(which >= 0)
+        position = 2 * schedule.time[operation] / self.duration - 1
+        shapes = np.polynomial.legendre.legvander(position, TRIAL_SHAPES - 1)
+        columns = self.blocks[-1].stop + TRIAL_SHAPES * which[operation, None] + range(TRIAL_SHAPES)
+        slope = (shapes * schedule.weight[operation, None]).ravel()
+        entries = slope, (np.repeat(operation, TRIAL_SHAPES), columns.ravel())
+        return sparse.csr_array(entries, shape=(len(which), self.size))
 
     def readout_slopes(self, part: str, qubit: Integers, direct: Flags) -> sparse.csr_array:
         """d (each reading's "loss" or "offset") / d parameter."""
@@ -146,16 +174,22 @@ def make_parameters(
     """`noise` comes from calibration or a device's own data. Unless learned, it is held fixed."""
     times, records, qubits = observations.times, observations.records, experiment.qubits
     splines = make_splines(times, nodes, stepwise=experiment.evolution != "continuous")
-    if not experiment.learns_noise:
-        return Parameters(
-            experiment, times, splines, (), noise.mean if noise else None, np.zeros(0)
-        )
-    entries = [(name, qubit) for name in RATE_NAMES for qubit in range(qubits)]
-    for kind, rows in (("weak", observations.strength < 1), ("direct", observations.strength == 1)):
-        for part in ("loss", "offset"):
-            entries += [(f"{kind}_{part}", int(qubit)) for qubit in np.unique(records.qubit[rows])]
-    if noise is None:
-        sizes = [1 / times[-1] if name in RATE_NAMES else _READOUT_SPREAD for name in NOISE_NAMES]
-        noise = NoisePrior(no_noise(qubits), Noise(*np.outer(sizes, np.ones(qubits))))
-    spread = np.array([getattr(noise.spread, name)[qubit] for name, qubit in entries])
-    return Parameters(experiment, times, splines, tuple(entries), noise.mean, spread)
+    spreads: dict[tuple[str, int], float] = {}
+    if experiment.learns_noise:
+        if noise is None:
+            sizes = [1 / times[-1] if n in RATE_NAMES else _READOUT_SPREAD for n in NOISE_NAMES]
+            noise = NoisePrior(no_noise(qubits), Noise(*np.outer(sizes, np.ones(qubits))))
+        entries = [(name, qubit) for name in RATE_NAMES for qubit in range(qubits)]
+        for kind, rows in (
+            ("weak", observations.strength < 1),
+            ("direct", observations.strength == 1),
+        ):
+            read = np.unique(records.qubit[rows]).tolist()
+            entries += [(f"{kind}_{part}", qubit) for part in ("loss", "offset") for qubit in read]
+        spreads = {(name, qubit): getattr(noise.spread, name)[qubit] for name, qubit in entries}
+    if experiment.learn_time_offset:
+        spreads[TIME_OFFSET] = 0.05 * times[-1]
+    expected = noise.mean if noise else None
+    return Parameters(
+        experiment, times, splines, tuple(spreads), expected, np.array([*spreads.values()])
+    )

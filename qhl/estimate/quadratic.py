@@ -4,7 +4,7 @@ A prior is a list of factors, one per block of parameters: the block is factor·
 normal. Unlike a precision matrix, that can hold a function exactly straight or exactly smooth.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,7 +19,8 @@ Prior = list[Floats]
 
 # How many parameters a block's marginal takes into account. Up to here that is all of them.
 _NEIGHBORHOOD = 900
-_SPARSE_NEIGHBORHOOD = 400
+_SPARSE_NEIGHBORHOOD = 300
+_LARGEST_DENSE = 1600
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,27 @@ class Cholesky(NamedTuple):
     log_determinant: float
 
 
+def assembled(
+    blocks: Iterable[tuple[Integers, Floats, Floats]], size: int
+) -> tuple[Floats, Matrix]:
+    """The sum of scores and information matrices that each cover some parameters."""
+    score = np.zeros(size)
+    dense = np.zeros((size, size)) if size <= _LARGEST_DENSE else None
+    partial: list[tuple[int, Matrix]] = []
+    for columns, own_score, information in blocks:
+        score[columns] += own_score
+        if dense is not None:
+            dense[np.ix_(columns, columns)] += information
+            continue
+        index = columns.astype(np.int32)
+        place = np.repeat(index, len(index)), np.tile(index, len(index))
+        count, matrix = 1, sparse.csr_array((information.ravel(), place), shape=(size, size))
+        while partial and partial[-1][0] == count:  # equal with equal, so that few are held
+            count, matrix = 2 * count, matrix + partial.pop()[1]
+        partial.append((count, matrix))
+    return score, sum(matrix for _, matrix in partial) if dense is None else dense
+
+
 def stacked(prior: Prior) -> sparse.csr_array:
     return sparse.csr_array(sparse.block_diag(prior))
 
@@ -58,6 +80,8 @@ def sandwich(factor: sparse.csr_array, matrix: Matrix) -> Matrix:
     """factorᵀ·matrix·factor, dense if the matrix is."""
     if sparse.issparse(matrix):
         return factor.T @ matrix @ factor
+    if len(matrix) > _NEIGHBORHOOD:
+        return factor.T @ (factor.T @ matrix).T
     dense = factor.toarray()
     return dense.T @ matrix @ dense
 
@@ -66,6 +90,8 @@ def cholesky_plus_identity(matrix: Matrix) -> Cholesky:
     """Factorise 1 + matrix. A sparse one is reordered into a band, which keeps chains linear."""
     # Rounding in a huge entry must not make a flat direction negative.
     diagonal = 1 + 1e-13 * matrix.diagonal()
+    if sparse.issparse(matrix) and matrix.nnz > matrix.shape[0] ** 2 / 3:
+        matrix = matrix.toarray()
     if not sparse.issparse(matrix):
         lower = linalg.cho_factor(matrix + np.diag(diagonal), lower=True, check_finite=False)
         return Cholesky(
@@ -109,8 +135,7 @@ def marginals(
     for block in wanted:
         near = neighbors(block)
         index = np.concatenate([np.arange(blocks[b].start, blocks[b].stop) for b in [block, *near]])
-        matrix = quadratic.information[index][:, index]
-        matrix = matrix.toarray() if sparse.issparse(matrix) else matrix
+        matrix = _submatrix(quadratic.information, index)
         pull = score[index] + matrix @ best[index]
         own = blocks[block].stop - blocks[block].start
         factor = linalg.block_diag(*(prior[b] for b in near)) if near else np.zeros((0, 0))
@@ -134,6 +159,12 @@ def block_posterior(marginal: Marginal, factor: Floats) -> tuple[Floats, Floats,
     pulls = shapes.T @ marginal.pull
     evidence = np.sum(pulls**2 / precision - np.log(precision)) / 2
     return shapes @ (pulls / precision), (shapes / precision) @ shapes.T, float(evidence)
+
+
+def _submatrix(matrix: Matrix, index: Integers) -> Floats:
+    if not sparse.issparse(matrix):
+        return matrix[np.ix_(index, index)]
+    return matrix[index][:, index].toarray()
 
 
 def _neighbor_finder(information: Matrix, blocks: Sequence[slice]) -> Callable[[int], list[int]]:

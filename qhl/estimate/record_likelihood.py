@@ -4,7 +4,8 @@ Records of one probe come from the same shots, so their errors are correlated, s
 is large. The model itself predicts that correlation.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
@@ -12,15 +13,18 @@ from scipy import linalg, special
 from qhl.errors import InputError
 from qhl.estimate.descent import Goodness
 from qhl.estimate.parameters import Parameters
-from qhl.estimate.quadratic import Quadratic
-from qhl.estimate.record_model import RecordModel
-from qhl.machine import parallel_map, thread_count
+from qhl.estimate.quadratic import Quadratic, assembled
+from qhl.estimate.record_model import Derivatives, RecordModel, record_model
+from qhl.machine import spread
 from qhl.model.arrays import Floats, Integers
 from qhl.records.averaging import outcome_stderr
 
 MAX_CORRELATED_ROWS = 1500
 # Data without noise still needs weights; this is about the accuracy of the model itself.
 _LEAST_SCATTER = 1e-5
+
+
+Whiteners = tuple[tuple[Integers, Floats], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +34,11 @@ class RecordLikelihood:
 
     model: RecordModel
     stderr: Floats
-    whiteners: tuple[tuple[Integers, Floats], ...] = ()
+    whiteners: Whiteners = ()
     weighted_at: Floats | None = None
     ignores_correlation: bool = False
+    # A descent asks for the cost at a point, and then for the quadratic there.
+    _latest: dict[bytes, Floats] = field(default_factory=dict, init=False)
 
     @property
     def parameters(self) -> Parameters:
@@ -42,58 +48,92 @@ class RecordLikelihood:
     def limits(self) -> None:
         """Averages exist for any noise, and leaving it free keeps the estimates unbiased."""
 
-    def whiten(self, rows: Floats) -> Floats:
-        """Turn residuals, or their derivatives, into ones with independent unit errors."""
-        scaled = (rows.T / self.stderr).T
-        for group, whitener in self.whiteners:
-            scaled[group] = whitener @ scaled[group]
-        return scaled
+    @cached_property
+    def errors(self) -> Floats:
+        """The shot noise and the truncation error together."""
+        return np.hypot(self.stderr, self.model.truncation.error[self.model.wanted.step])
+
+    def predict(self, vector: Floats) -> Floats:
+        if vector.tobytes() not in self._latest:
+            self._latest.clear()
+            self._latest[vector.tobytes()] = self.model.predict(vector)
+        return self._latest[vector.tobytes()]
+
+    def whiten(self, residuals: Floats) -> Floats:
+        return _whitened(residuals, self.errors, self.whiteners)
 
     def cost(self, vector: Floats) -> float:
         try:
-            residuals = self.whiten(self.model.observations.records.z - self.model.predict(vector))
+            residuals = self.whiten(self.model.observations.records.z - self.predict(vector))
         except InputError:  # a wild trial step, too fast to integrate
             return np.inf
         with np.errstate(over="ignore", invalid="ignore"):
             return float(residuals @ residuals)
 
     def quadratic(self, vector: Floats) -> Quadratic:
-        predicted, jacobian = self.model.linearize(vector)
-        residuals = self.whiten(self.model.observations.records.z - predicted)
-        jacobian = self.whiten(jacobian)
-        parts = np.array_split(jacobian, thread_count() if jacobian.size > 1e5 else 1)
-        information = sum(parallel_map(lambda part: part.T @ part, parts))
-        return Quadratic(vector, float(residuals @ residuals), residuals @ jacobian, information)
+        return self._quadratic(self.model, vector, self.predict(vector))
 
-    def until(self, step: int) -> "RecordLikelihood":
+    def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
+        wider = record_model(self.parameters.with_trials(terms), self.model.observations)
+        if self.model.slope_region is None:
+            wider = replace(wider, slope_region=None)
+        padded = np.pad(vector, (0, wider.parameters.size - len(vector)))
+        return self._quadratic(wider, padded, self.predict(vector))
+
+    def _quadratic(self, model: RecordModel, vector: Floats, predicted: Floats) -> Quadratic:
+        residuals = self.whiten(model.observations.records.z - predicted)
+        first_rows = np.array([group[0] for group, _ in self.whiteners], dtype=int)
+        tasks = []
+        for derivatives in model.derivatives(vector, predicted):
+            rows = derivatives.piece.rows
+            mine = (self.whiteners[index] for index in np.flatnonzero(np.isin(first_rows, rows)))
+            whiteners = tuple((np.searchsorted(rows, group), matrix) for group, matrix in mine)
+            tasks.append((derivatives, self.errors[rows], whiteners, residuals[rows]))
+        blocks = (
+            spread(_normal_equations, tasks) if len(tasks) > 1 else map(_normal_equations, tasks)
+        )
+        return Quadratic(vector, float(residuals @ residuals), *assembled(blocks, len(vector)))
+
+    def until(self, step: int, vector: Floats) -> "RecordLikelihood":
         rows = self.model.observations.step <= step
-        return RecordLikelihood(self.model.select(rows), self.stderr[rows])
+        return RecordLikelihood(self.model.select(rows).adapted(vector), self.stderr[rows])
 
     def screening(self) -> "RecordLikelihood":
         return self
 
     def reweighted(self, vector: Floats, fitted: float) -> "RecordLikelihood":
         observations = self.model.observations
-        predicted = self.model.predict(vector)
+        moved = self.weighted_at is None
+        if self.weighted_at is not None:
+            moved = np.abs(self.predict(vector) - self.weighted_at).max() > 0.15
+        current = self
+        if moved or not observations.has_errors:
+            model = self.model.adapted(vector, self.stderr)
+            regions = [(m.truncation.region, m.slope_region) for m in (model, self.model)]
+            if moved or regions[0] != regions[1]:
+                current, moved = RecordLikelihood(model, self.stderr), True
+        predicted = current.predict(vector)
         residuals = observations.records.z - predicted
         if observations.has_errors:
             stderr = self._expected_errors(predicted)
         else:
             stderr = _scatter(residuals, observations.repeats, observations.strength, fitted)
-        if self.weighted_at is not None and np.abs(predicted - self.weighted_at).max() < 0.15:
+        if not moved:
             if np.sqrt(np.mean(np.log(stderr / self.stderr) ** 2)) < 0.05:
                 return self
             if observations.has_errors or not self.whiteners:
                 return replace(self, stderr=stderr)
-        correlated = replace(self.weighted(vector), stderr=stderr)
+        correlated = replace(current.weighted(vector), stderr=stderr)
         independent = replace(correlated, whiteners=())
         # A table does not say whether its rows share their shots, but its residuals do.
         advantage = correlated._log_density(residuals) - independent._log_density(residuals)
-        return correlated if advantage > -5 else independent
+        chosen = correlated if advantage > -5 else independent
+        chosen._latest.update(current._latest)
+        return chosen
 
     def weighted(self, vector: Floats) -> "RecordLikelihood":
         """With the errors and correlations that shared shots would have if `vector` were true."""
-        predicted = self.model.predict(vector)
+        predicted = self.predict(vector)
         plain = RecordLikelihood(self.model, self._expected_errors(predicted), (), predicted)
         try:
             return replace(plain, whiteners=self._whiteners(vector, predicted))
@@ -120,10 +160,13 @@ class RecordLikelihood:
         volume = sum(np.log(whitener.diagonal()).sum() for _, whitener in self.whiteners)
         return volume - len(residuals) / 2 * np.log(np.sum(self.whiten(residuals) ** 2) + 1e-300)
 
-    def _whiteners(self, vector: Floats, predicted: Floats) -> tuple[tuple[Integers, Floats], ...]:
+    def _whiteners(self, vector: Floats, predicted: Floats) -> Whiteners:
         observations = self.model.observations
         records, strength = observations.records, observations.strength
-        if np.bincount(records.probe_index).max() > MAX_CORRELATED_ROWS:
+        groups = records.probe_index
+        if self.model.slope_region is not None:
+            groups = groups * (records.qubit.max() + 1) + records.qubit
+        if np.bincount(groups).max() > MAX_CORRELATED_ROWS:
             raise InputError("too many records")
         shots = np.nan_to_num(records.shots, nan=1000.0)
         deviation = outcome_stderr(predicted * strength, shots) * np.sqrt(shots) / strength
@@ -136,7 +179,7 @@ class RecordLikelihood:
                 if _positive(0.99 * identity + trust * correlation):
                     break
             lower = np.linalg.cholesky(identity + trust * correlation)
-            whiteners.append((rows, linalg.solve_triangular(lower, identity, lower=True)))
+            whiteners.append((rows, linalg.lapack.dtrtri(lower, lower=True)[0]))
         return tuple(whiteners)
 
 
@@ -150,6 +193,23 @@ def record_likelihood(model: RecordModel) -> RecordLikelihood:
     differences = np.diff(records.z[order], 3)
     guess = 1.48 * np.median(np.abs(differences)) / np.sqrt(20) if len(differences) else 0.1
     return RecordLikelihood(model, np.full(len(records), max(float(guess), 3e-3)))
+
+
+def _whitened(rows: Floats, errors: Floats, whiteners: Whiteners) -> Floats:
+    """Residuals, or their derivatives, turned into ones with independent unit errors."""
+    scaled = (rows.T / errors).T
+    for group, whitener in whiteners:
+        scaled[group] = whitener @ scaled[group]
+    return scaled
+
+
+def _normal_equations(
+    task: tuple[Derivatives, Floats, Whiteners, Floats],
+) -> tuple[Integers, Floats, Floats]:
+    derivatives, errors, whiteners, residuals = task
+    columns, jacobian = derivatives.jacobian()
+    jacobian = _whitened(jacobian, errors, whiteners)
+    return columns, residuals @ jacobian, jacobian.T @ jacobian
 
 
 def _positive(matrix: Floats) -> bool:

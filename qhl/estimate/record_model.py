@@ -2,33 +2,94 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from qhl.dynamics.channels import experiment_channels
-from qhl.dynamics.propagation import Evolution, Reads, expectations, sensitivities
-from qhl.dynamics.schedule import schedule_amounts
+from qhl.dynamics.channels import Channel, experiment_channels
+from qhl.dynamics.patches import (
+    Piece,
+    Wanted,
+    make_patches,
+    patch_values,
+    piece_sensitivities,
+    piece_values,
+    pieces,
+)
+from qhl.dynamics.schedule import Schedule, schedule_amounts
 from qhl.dynamics.simulation import make_schedule
-from qhl.dynamics.system import System, build_system
-from qhl.dynamics.tables import pauli_expectations
+from qhl.dynamics.truncation import Ladder, Truncation, choose_truncation, make_ladder
 from qhl.estimate.observations import Observations, observable_names
 from qhl.estimate.parameters import Parameters
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.records.averaged import Z_AXIS
 
+# Gauss-Newton needs accurate residuals, but only rough derivatives. These are the rows that a patch
+# may have for each, and the error in an expectation up to which a region serves for derivatives.
+_VALUE_ROWS = 50_000
+_SLOPE_ROWS = 6_000
+_ROUGH = 0.03
+# The truncation error that is aimed for, as a share of the shot noise.
+_FAINT = 0.3
+
+
+class Derivatives(NamedTuple):
+    """A piece, and what turns its expectations into records: each row's gain, and the derivatives
+    (row, parameter) by the readout."""
+
+    piece: Piece
+    gain: Floats
+    readout: sparse.coo_array
+
+    def jacobian(self) -> tuple[Integers, Floats]:
+        """The parameters that its rows depend on, and the derivatives (row, one of those)."""
+        columns, found = self.piece.columns, piece_sensitivities(self.piece)
+        if not self.readout.nnz:
+            return columns, found * self.gain[:, None] if np.any(self.gain != 1) else found
+        more, index = np.unique(self.readout.col, return_inverse=True)
+        direct = np.zeros((len(found), len(more)))
+        direct[self.readout.row, index] = self.readout.data
+        return np.append(columns, more), np.hstack([found * self.gain[:, None], direct])
+
 
 @dataclass(frozen=True, eq=False)
 class RecordModel:
+    """Values come from the region of `truncation`, and derivatives from `slope_region`."""
+
     parameters: Parameters
     observations: Observations
-    system: System
-    initial: Floats
-    reads: Reads
+    ladder: Ladder
+    wanted: Wanted
+    truncation: Truncation
+    slope_region: int | None
 
     def select(self, rows: Flags) -> "RecordModel":
-        reads = Reads(*(column[rows] for column in self.reads))
-        return replace(self, observations=self.observations.select(rows), reads=reads)
+        wanted = Wanted(*(column[rows] for column in self.wanted))
+        return replace(self, observations=self.observations.select(rows), wanted=wanted)
+
+    def adapted(self, vector: Floats, stderr: Floats | None = None) -> "RecordModel":
+        """With regions that suit this Hamiltonian. Without `stderr`, values may be rough too."""
+        if self.ladder.always_exact:
+            return self
+        schedule, amounts = self._schedule(vector, rough=True)[:2]
+        rough = choose_truncation(self.ladder, schedule, amounts, _ROUGH, _SLOPE_ROWS)
+        fine = rough
+        if stderr is not None and rough.region is not None:
+            if self.ladder.exact_within(4**8):
+                fine = Truncation(None, 0 * rough.error)
+            else:
+                tolerance = _FAINT * self.noise_by_time(stderr)[: len(rough.error)]
+                fine = choose_truncation(self.ladder, schedule, amounts, tolerance, _VALUE_ROWS)
+        error = np.pad(fine.error, (0, len(self.observations.times) - len(fine.error)), "edge")
+        return replace(self, truncation=fine._replace(error=error), slope_region=rough.region)
+
+    def noise_by_time(self, stderr: Floats) -> Floats:
+        """The typical error of a record at each time; infinite where there is none."""
+        step, count = self.wanted.step, len(self.observations.times)
+        rows = np.bincount(step, minlength=count)
+        total = np.bincount(step, stderr, minlength=count)
+        return np.where(rows > 0, total / np.maximum(rows, 1), np.inf)
 
     def readout(self, vector: Floats) -> tuple[Floats, Floats]:
         """The gain and the shift that turn each row's expectation into its record."""
@@ -40,73 +101,102 @@ class RecordModel:
 
     def predict(self, vector: Floats) -> Floats:
         gain, shift = self.readout(vector)
-        return gain * expectations(self._evolution(vector), self.reads) + shift
+        patches = self.ladder.patches(self.truncation.region)
+        return gain * patch_values(patches, *self._schedule(vector)[:2], self.wanted) + shift
 
-    def linearize(self, vector: Floats) -> tuple[Floats, Floats]:
-        """The records, and their derivatives in shape (row, parameter)."""
+    def derivatives(self, vector: Floats, predicted: Floats) -> Iterator[Derivatives]:
+        """The work of finding the Jacobian, one piece for each patch."""
+        parameters, strength = self.parameters, self.observations.strength
+        schedule, amounts, by_offset = self._schedule(vector, rough=True)
+        slopes = parameters.slopes(schedule)
+        if parameters.offset_column is not None:
+            operation = np.arange(len(by_offset))
+            place = operation, np.full_like(operation, parameters.offset_column)
+            slopes += sparse.csr_array((by_offset, place), shape=slopes.shape)
         gain, shift = self.readout(vector)
-        ideal = expectations(self._evolution(vector), self.reads)
-        # Gauss-Newton needs accurate residuals, but only rough derivatives.
-        rough = self._evolution(vector, rough=True)
-        jacobian = sensitivities(rough, self.parameters.slopes(rough.schedule), self.reads)
-        if self.parameters.noise_entries:
-            jacobian *= gain[:, None]
-            qubit, strength = self.observations.records.qubit, self.observations.strength
-            for part, weight in (("loss", -ideal), ("offset", 1 / strength)):
-                slopes = self.parameters.readout_slopes(part, qubit, strength == 1).tocoo()
-                jacobian[slopes.row, slopes.col] += weight[slopes.row]
-        return gain * ideal + shift, jacobian
+        ideal = (predicted - shift) / np.where(np.abs(gain) < 1e-9, 1e-9, gain)
+        by_readout = sum(
+            sparse.diags_array(weight)
+            @ parameters.readout_slopes(part, self.observations.records.qubit, strength == 1)
+            for part, weight in (("loss", -ideal), ("offset", 1 / strength))
+        )
+        patches = self.ladder.patches(self.slope_region)
+        for piece in pieces(patches, schedule, amounts, self.wanted, slopes):
+            yield Derivatives(piece, gain[piece.rows], sparse.coo_array(by_readout[piece.rows]))  # type: ignore[index]
 
     def covariances(self, vector: Floats) -> Iterator[tuple[Integers, Floats]]:
-        """For each probe: its Z rows, and one shot's covariance between different ones of them."""
+        """For each probe: its Z rows, and one shot's covariance between different ones of them.
+
+        With patches, it is for each probe and qubit, and different qubits count as independent.
+        """
         experiment, records = self.parameters.experiment, self.observations.records
         along_z = (records.axis == Z_AXIS) & (self.observations.step > 0)
         if not along_z.any():
             return
-        channels = experiment_channels(
-            experiment, noisy=self.parameters.expected_noise is not None, taps=True
-        )
-        part = self.select(along_z)
-        tapped = _model(self.parameters, part.observations, channels)
-        evolution = tapped._evolution(vector, rough=True)
-        is_tap = np.array([channel.kind == "tap" for channel in channels])
-        taps = np.flatnonzero(is_tap[evolution.schedule.channel])
-        slopes = sparse.eye_array(len(evolution.amounts), format="csc")[:, taps].tocsr()
-        # Entry (row, tap) is ⟨Z Z⟩ of the row and a measurement no later than it.
-        moments = sensitivities(evolution, slopes, tapped.reads)
-        ideal, gain = expectations(evolution, tapped.reads), part.readout(vector)[0]
+        noisy = self.parameters.expected_noise is not None
+        channels = experiment_channels(experiment, noisy=noisy, taps=True)
+        part, index = self.select(along_z), np.flatnonzero(along_z)
+        schedule, amounts, _ = part._schedule(vector, rough=True, channels=channels)
+        is_tap = np.array([channel.kind == "tap" for channel in channels])[schedule.channel]
+        slopes = sparse.eye_array(len(amounts), format="csc")[:, np.flatnonzero(is_tap)].tocsr()
         step, strength = part.observations.step, part.observations.strength
         tap = (step - 1) * experiment.qubits + part.observations.records.qubit
-        for probe in np.unique(tapped.reads.probe):
-            rows = np.flatnonzero(tapped.reads.probe == probe)
-            # A projective read ends its shot, so nothing later shares it.
-            shared = (strength[rows] < 1) | (step[rows, None] == step[rows])
-            connected = moments[np.ix_(rows, tap[rows])] - np.outer(ideal[rows], ideal[rows])
-            lower = np.tril(connected * shared * np.outer(gain[rows], gain[rows]), -1)
-            yield np.flatnonzero(along_z)[rows], lower + lower.T
+        gain = part.readout(vector)[0]
+        patches = make_patches(channels, self.ladder.observables, records.probes, self.slope_region)
+        for piece in pieces(patches, schedule, amounts, part.wanted, slopes):
+            # Entry (row, tap) is ⟨Z Z⟩ of the row and a measurement no later than it.
+            moments, ideal = piece_sensitivities(piece), piece_values(piece)
+            for probe in np.unique(piece.wanted.probe):
+                own = np.flatnonzero(piece.wanted.probe == probe)
+                rows = piece.rows[own]
+                products = moments[np.ix_(own, np.searchsorted(piece.columns, tap[rows]))]
+                connected = products - np.outer(ideal[own], ideal[own])
+                # A projective read ends its shot, so nothing later shares it.
+                shared = (strength[rows] < 1) | (step[rows, None] == step[rows])
+                lower = np.tril(connected * shared * np.outer(gain[rows], gain[rows]), -1)
+                yield index[rows], lower + lower.T
 
-    def _evolution(self, vector: Floats, *, rough: bool = False) -> Evolution:
-        known = self.parameters.rates(vector)
-        taps = len(self.system.channels) - len(self.parameters.channels)
+    def _schedule(
+        self, vector: Floats, *, rough: bool = False, channels: tuple[Channel, ...] | None = None
+    ) -> tuple[Schedule, Floats, Floats]:
+        """The schedule, its amounts, and the derivatives of the first ones by the time offset."""
+        parameters, known = self.parameters, self.parameters.rates(vector)
+        channels = channels or parameters.channels
 
-        def rates(times: Floats) -> Floats:
-            return np.pad(known(times), ((0, taps), (0, 0)))
+        def rates(times: Floats) -> Floats:  # taps have no rate
+            return np.pad(known(times), ((0, len(channels) - len(parameters.channels)), (0, 0)))
 
-        times = self.observations.times[: self.reads.step.max() + 1]
-        schedule = make_schedule(
-            self.parameters.experiment, self.system.channels, times, rates, rough=rough
+        times = self.observations.times[: self.wanted.step.max() + 1]
+        schedule = make_schedule(parameters.experiment, channels, times, rates, rough=rough)
+        if parameters.offset_column is None:
+            return schedule, schedule_amounts(schedule, rates), np.zeros(0)
+        # The offset is a further evolution before the first record, under the earliest Hamiltonian.
+        offset, early = vector[parameters.offset_column], 1e-6 * times[1]
+        span = np.array([0, max(abs(offset), early)])
+        lead = make_schedule(
+            parameters.experiment,
+            parameters.channels,
+            span,
+            lambda at: known(0 * at + early),
+            rough=rough,
         )
-        return Evolution(self.system, self.initial, schedule, schedule_amounts(schedule, rates))
+        share = lead.weight / span[1]
+        joined = Schedule(
+            np.append(lead.channel, schedule.channel),
+            np.append(np.full(len(share), early), schedule.time),
+            np.append(share * offset, schedule.weight),
+            schedule.reads + len(share),
+        )
+        by_offset = share * known(np.array([early]))[lead.channel, 0]
+        return joined, schedule_amounts(joined, rates), by_offset
 
 
 def record_model(parameters: Parameters, observations: Observations) -> RecordModel:
-    return _model(parameters, observations, parameters.channels)
-
-
-def _model(parameters: Parameters, observations: Observations, channels: tuple) -> RecordModel:
+    """Unless it is small, it starts at the smallest region, until it is `adapted`."""
     records = observations.records
     names, index = observable_names(records)
-    system = build_system(channels, names)
-    reads = Reads(observations.step, system.rows(names)[index], records.probe_index)
-    initial = pauli_expectations(system.keys, records.probes)
-    return RecordModel(parameters, observations, system, initial, reads)
+    ladder = make_ladder(parameters.channels, names, records.probes)
+    region = None if ladder.always_exact else ladder.smallest
+    wanted = Wanted(observations.step, index, records.probe_index)
+    truncation = Truncation(region, np.zeros(len(observations.times)))
+    return RecordModel(parameters, observations, ladder, wanted, truncation, region)

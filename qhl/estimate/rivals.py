@@ -72,7 +72,11 @@ def _phase_apart(parameters: Parameters, first: Floats, second: Floats) -> float
 
 
 def _promising(fit: Fit, records: Records) -> list[Floats]:
-    candidates = [(start, 10 * _HOPELESS) for start in _restarts(fit)]
+    experiment = fit.likelihood.parameters.experiment
+    few = len(experiment.unknown_terms) <= _MAX_TERMS  # each trial is a whole propagation
+    if not few and not any(map(any, _symmetries(experiment.unknown_terms, records))):
+        return []
+    candidates = [(start, 10 * _HOPELESS) for start in _restarts(fit) if few]
     candidates += [(start, _HOPELESS) for start in _flips(fit, records)]
     for judge in dict.fromkeys([fit.likelihood.screening(), fit.likelihood]):
         here = judge.cost(fit.vector) if candidates else 0.0
@@ -84,7 +88,7 @@ def _promising(fit: Fit, records: Records) -> list[Floats]:
 def _restarts(fit: Fit) -> Iterator[Floats]:
     """A large, intricate difference that explains little may be the trace of a wrong turn."""
     parameters = fit.likelihood.parameters
-    for block, smoothing in zip(parameters.blocks, fit.smoothings[:_MAX_TERMS], strict=False):
+    for block, smoothing in zip(parameters.blocks, fit.smoothings, strict=False):
         start = fit.vector.copy()
         start[block] = 0
         intricate = smoothing.factor().shape[1] > smoothing.line.shape[1]
@@ -117,7 +121,7 @@ def _flips(fit: Fit, records: Records) -> Iterator[Floats]:
                 stretches.append(np.zeros(parameters.size))
                 stretches[-1][block] = -2 * from_nodes @ (total * (runs == run))
     changes = [np.array(signs) @ np.array(wholes) for signs in _symmetries(terms, records)]
-    if len(terms) <= _MAX_TERMS:  # each trial is a whole propagation
+    if len(terms) <= _MAX_TERMS:
         changes += wholes + stretches
     for change in changes[: 4 * _MAX_TERMS]:
         if _phase_apart(parameters, change, 0 * change) > 0.1:

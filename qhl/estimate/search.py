@@ -90,7 +90,7 @@ def grow(
     parameters = likelihood.parameters
     size = parameters.widest / 10
     for step in steps:
-        window = likelihood.until(step)
+        window = likelihood.until(step, vector)
         quadratic = window.quadratic(vector)
         size = _favoured_size(quadratic, parameters, size)
         prior = shared_prior(parameters, size)
@@ -149,7 +149,7 @@ def scattered_starts(likelihood: Likelihood, step: int, count: int, keep: int) -
     A start at zero fails where the first record comes late, or where zero is a saddle point.
     """
     parameters = likelihood.parameters
-    window = likelihood.until(step)
+    window = likelihood.until(step, np.zeros(parameters.size))
     random = np.random.default_rng(0)
     span = float(parameters.times[step])
     largest = min(parameters.widest, 4 / span)

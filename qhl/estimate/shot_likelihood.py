@@ -1,7 +1,8 @@
 """The likelihood of single shots, each filtered through its own outcomes."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +13,15 @@ from qhl.estimate.descent import Goodness
 from qhl.estimate.innovations import Innovations, judge_innovations, tally_innovations
 from qhl.estimate.parameters import Parameters
 from qhl.estimate.quadratic import Quadratic
-from qhl.machine import parallel_sum
-from qhl.model.arrays import Flags, Floats
+from qhl.machine import spread, summed
+from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.noise import RATE_NAMES
-from qhl.records.shots import Shots
+from qhl.records.shots import Shots, unpack
 
-# Shots per task. Their scores are summed at once, so memory does not grow with the shots.
+# Shots per block. Their scores are summed at once, so memory does not grow with the shots.
 _BLOCK = 1024
+# Each task answers with a whole information matrix, so there should not be many more than workers.
+_TASKS = 18
 # Without learned noise, a projective read is taken to fail this rarely. Otherwise each shot with a
 # nearly impossible outcome would put a spike into the likelihood.
 _BLUR = 2e-4
@@ -72,30 +75,23 @@ class ShotLikelihood:
         return vector
 
     def cost(self, vector: Floats) -> float:
-        run = self.prepared(vector)
-
-        def work(block: Block) -> tuple[float]:
-            return (follow_shots(run, *block)[0],)
-
-        return -2 * parallel_sum(work, self._blocks())[0]
+        return -2 * sum(spread(partial(_log_likelihood, self.prepared(vector)), self._tasks()))
 
     def quadratic(self, vector: Floats) -> Quadratic:
         """The scores' outer products stand in for the Fisher matrix."""
         vector = self.physical(vector)
         run = self.prepared(vector, slopes=True)
         used = np.unique(run.program.slope_parameter)
-
-        def work(block: Block) -> tuple[float, Floats, Floats]:
-            log_likelihood, _, scores = follow_shots(run, *block)
-            scores = scores.T[used].astype(float)
-            return log_likelihood, scores.sum(axis=1), scores @ scores.T
-
-        total, used_score, products = parallel_sum(work, self._blocks())
+        total, used_score, products = summed(spread(partial(_score_sums, run, used), self._tasks()))
         score, information = np.zeros(len(vector)), np.zeros((len(vector), len(vector)))
         score[used], information[np.ix_(used, used)] = used_score, products
         return Quadratic(vector, -2 * total, score, information)
 
-    def until(self, step: int) -> "ShotLikelihood":
+    def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
+        wider = shot_likelihood(self.parameters.with_trials(terms), self.shots)
+        return wider.quadratic(np.pad(vector, (0, wider.parameters.size - len(vector))))
+
+    def until(self, step: int, vector: Floats) -> "ShotLikelihood":
         early = np.arange(len(self.measured))[:, None] < step
         return replace(self, measured=self.measured & early)
 
@@ -118,20 +114,14 @@ class ShotLikelihood:
 
     def innovations(self, vector: Floats) -> list[Innovations]:
         """For each probe, how its outcomes differ from what each shot's past predicted."""
-        run = self.prepared(vector)
-
-        def work(block: Block) -> Innovations:
-            probe, packed = block
-            bits = replace(self.shots, packed=(packed,)).bits(0)
-            outcomes = (1 - 2 * bits.astype(np.float32)) * self.measured
-            means = np.zeros_like(outcomes)
-            means[:, self.measured] = follow_shots(run, probe, packed, means=True)[1]
-            return tally_innovations(outcomes, means)
-
-        return [
-            Innovations(*parallel_sum(work, self._blocks(probe)))
-            for probe in range(len(self.shots.probes))
-        ]
+        tasks, totals = self._tasks(), dict[int, Innovations]()
+        work = partial(_tallies, self.prepared(vector), self.measured)
+        for task, tallies in zip(tasks, spread(work, tasks), strict=True):
+            for (probe, _), tally in zip(task, tallies, strict=True):
+                totals[probe] = (
+                    Innovations(*summed([totals[probe], tally])) if probe in totals else tally
+                )
+        return list(totals.values())
 
     def prepared(self, vector: Floats, *, slopes: bool = False) -> Pass:
         parameters, vector = self.parameters, self.physical(vector)
@@ -149,10 +139,38 @@ class ShotLikelihood:
         noise = parameters.noise(vector)
         return prepare_pass(self.plan, amounts, noise, self.measured, slopes=derivatives, blur=blur)
 
-    def _blocks(self, only: int | None = None) -> Iterator[Block]:
-        for probe, packed in enumerate(self.shots.packed):
-            for start in range(0, len(packed) if only in (None, probe) else 0, _BLOCK):
-                yield probe, packed[start : start + _BLOCK]
+    def _tasks(self) -> list[list[Block]]:
+        blocks = [
+            (probe, packed[start : start + _BLOCK])
+            for probe, packed in enumerate(self.shots.packed)
+            for start in range(0, len(packed), _BLOCK)
+        ]
+        size = -(-len(blocks) // _TASKS)
+        return [blocks[start : start + size] for start in range(0, len(blocks), size)]
+
+
+def _log_likelihood(run: Pass, blocks: list[Block]) -> float:
+    return sum(follow_shots(run, *block)[0] for block in blocks)
+
+
+def _score_sums(run: Pass, used: Integers, blocks: list[Block]) -> tuple[Any, ...]:
+    def sums(block: Block) -> tuple[float, Floats, Floats]:
+        log_likelihood, _, scores = follow_shots(run, *block)
+        scores = scores.T[used].astype(float)
+        return log_likelihood, scores.sum(axis=1), scores @ scores.T
+
+    return tuple(summed(map(sums, blocks)))
+
+
+def _tallies(run: Pass, measured: Flags, blocks: list[Block]) -> list[Innovations]:
+    tallies = []
+    for probe, packed in blocks:
+        bits = unpack(packed, *measured.shape)
+        outcomes = (1 - 2 * bits.astype(np.float32)) * measured
+        means = np.zeros_like(outcomes)
+        means[:, measured] = follow_shots(run, probe, packed, means=True)[1]
+        tallies.append(tally_innovations(outcomes, means))
+    return tallies
 
 
 def shot_likelihood(parameters: Parameters, shots: Shots) -> ShotLikelihood:

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from qhl.estimate.binning import binned
-from qhl.estimate.conclusions import conclude
+from qhl.estimate.conclusions import conclude, with_truncation
 from qhl.estimate.estimate import POOR_FIT, Estimate
 from qhl.estimate.observations import Observations, observe
 from qhl.estimate.parameters import DEFAULT_NODES, make_parameters
 from qhl.estimate.record_likelihood import RecordLikelihood, record_likelihood
 from qhl.estimate.record_model import record_model
 from qhl.estimate.rivals import weigh_rivals
-from qhl.estimate.search import Fit, grow, refine, scattered_starts, shared_prior, windows
+from qhl.estimate.search import Fit, deviance, grow, refine, scattered_starts, shared_prior, windows
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.noise import NoisePrior
@@ -45,7 +45,9 @@ def fit_smooth(
             "shots. If they do, the error bars may be too small."
         )
     rows = replace(used.records, stderr=likelihood.stderr)
-    return conclude("smooth", fit, rows, likelihood.model.predict(fit.vector), warnings)
+    found = conclude("smooth", fit, rows, likelihood.predict(fit.vector), warnings)
+    noise_level = likelihood.model.noise_by_time(likelihood.stderr)
+    return with_truncation(found, likelihood.model.truncation, used.times, noise_level)
 
 
 def smooth_likelihood(
@@ -65,13 +67,22 @@ def search_records(likelihood: RecordLikelihood) -> Fit[RecordLikelihood]:
     best = None
     for start, steps in _attempts(likelihood):
         vector, size = grow(likelihood, start, steps, slack=1.5)
-        if best is not None and likelihood.cost(vector) > 0.9 * likelihood.cost(best.vector):
+        if best is not None and best.likelihood.cost(vector) > 0.9 * best.likelihood.cost(
+            best.vector
+        ):
             continue
         best = refine(likelihood, vector, shared_prior(likelihood.parameters, size))
         if not _in_doubt(best, likelihood):
             break
     assert best is not None
-    return best
+    column = likelihood.parameters.offset_column
+    if column is None:
+        return best
+    # An offset of whole periods fits as well as none, and a wide search may have landed on one.
+    start = best.vector.copy()
+    start[column] = 0
+    nearest = refine(best.likelihood, start, best.prior)
+    return min(best, nearest, key=lambda fit: deviance(fit, best.likelihood))
 
 
 def first_window(likelihood: RecordLikelihood) -> int:
@@ -87,7 +98,13 @@ def _attempts(likelihood: RecordLikelihood) -> Iterator[tuple[Floats, Iterator[i
     first, last = first_window(likelihood), len(parameters.times) - 1
     zero = np.zeros(parameters.size)
     yield zero, windows(first, last, 1.5)
-    cheap = model.initial.size * last * len(parameters.channels) < _CHEAP
+    cheap = (
+        4.0 ** min(parameters.experiment.qubits, 20)
+        * len(model.ladder.probes)
+        * last
+        * len(parameters.channels)
+        < _CHEAP
+    )
     if cheap:
         for start in scattered_starts(likelihood, first, count=30, keep=4):
             yield start, windows(first, last, 1.3)
@@ -102,5 +119,5 @@ def _in_doubt(fit: Fit[RecordLikelihood], first_guess: RecordLikelihood) -> bool
     if not fit.converged:
         return True
     if goodness.chi2 is None:
-        return first_guess.cost(fit.vector) > 2 * len(first_guess.stderr)
+        return bool(np.mean((fit.likelihood.stderr / first_guess.stderr) ** 2) > 2)
     return (goodness.p_value or 0) < POOR_FIT and goodness.chi2 > 1.3 * goodness.dof

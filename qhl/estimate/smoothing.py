@@ -229,7 +229,7 @@ def _scan(marginal: Marginal, base: Floats, family: Family, widest: float) -> _S
         slope = np.linalg.pinv(base[:, :2] / widest)[0]
         change, error = abs(slope @ mean), np.sqrt(slope @ covariance @ slope)
         share = _BENDING * ndtr(change / error - 4)
-        near = np.exp(-np.log(sizes / max(change, least)) ** 2 / 2) + 1e-300
+        near = np.exp(-(np.log(sizes / max(change, least)) ** 2) / 2) + 1e-300
         priors = (1 - share) * priors + share * np.outer(family.bends, near / near.sum())
         absent *= 1 - share
     evidence += np.log(priors)

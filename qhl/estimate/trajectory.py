@@ -132,7 +132,8 @@ def _windows(parameters: Parameters, first: int, growth: float) -> Iterator[int]
 def _mean_records(fit: Fit[ShotLikelihood], observations: Observations) -> Floats:
     parameters, records = fit.likelihood.parameters, observations.records
     if parameters.experiment.qubits <= _AVERAGED_QUBITS:
-        return record_model(parameters, observations).predict(fit.vector)
+        model = record_model(parameters, observations)
+        return model.adapted(fit.vector, observations.records.stderr).predict(fit.vector)
     # The averaged state is too large, but the mean of the filters' predictions estimates it.
     shots = fit.likelihood.shots
     surprise = np.zeros((len(records.probes), shots.steps, shots.qubits))

@@ -4,9 +4,10 @@ import io
 import math
 import zipfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -15,7 +16,7 @@ from qhl.errors import InputError
 from qhl.machine import require_memory
 from qhl.records.shots import Shots
 
-MAX_UNPACKED = 4 * 2**30
+MAX_UNPACKED = 2 * 2**30
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, TokenError, EOFError, OSError, ValueError),
     *(NotImplementedError, RuntimeError, SyntaxError, TypeError, OverflowError),
@@ -30,6 +31,8 @@ def read_arrays(path: Path, names: tuple[str, ...]) -> dict[str, Any]:
             return {name: _read(archive, members[name]) for name in names if name in members}
     except InputError:
         raise
+    except FileNotFoundError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
     except _DAMAGE as error:
         raise InputError(f"is not a readable .npz archive ({error})") from None
 
@@ -52,18 +55,34 @@ def read_shots(path: Path) -> Shots:
     return Shots.from_bits(arrays["bits"], names)
 
 
-def _read(archive: zipfile.ZipFile, member: str) -> Any:
-    with archive.open(member) as file:
+def is_numpy_archive(path: Path) -> bool:
+    if path.suffix.lower() == ".npz":
+        return True
+    with suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
+        return any(name.endswith(".npy") for name in archive.namelist())
+    return False
+
+
+def read_npy(file: IO[bytes], name: str) -> Any:
+    """One array, whose header is checked before any memory is taken."""
+    try:
         old = npy.read_magic(file) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    except _DAMAGE as error:
+        raise InputError(f"{name}: is not a readable array ({error})") from None
     if dtype.hasobject:
         raise InputError(
-            f"{member}: holds pickled Python objects, which qhl does not load; save it as plain "
+            f"{name}: holds pickled Python objects, which qhl does not load; save it as plain "
             "numbers or strings, as with np.array(probes, dtype=str)"
         )
     size = math.prod(shape) * max(dtype.itemsize, 1)
     if size > MAX_UNPACKED:
-        raise InputError(f"{member}: unpacks to more than the limit of {MAX_UNPACKED >> 30} GiB")
-    require_memory(2 * size, member, "save the bits as uint8")
+        raise InputError(f"{name}: unpacks to more than the limit of {MAX_UNPACKED >> 30} GiB")
+    require_memory(2 * size, name, "save the bits as uint8")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _read(archive: zipfile.ZipFile, member: str) -> Any:
     with archive.open(member) as file:
-        return npy.read_array(file, allow_pickle=False)
+        return read_npy(file, member)

@@ -47,7 +47,8 @@ def load_device(folder: Path) -> DeviceRecord | None:
     try:
         noise = {name: np.array(row, float) for name, row in document["published_noise"].items()}
         known = {field.name: document[field.name] for field in fields(DeviceRecord)}
-        return DeviceRecord(**known | {"published_noise": Noise(**noise)})
+        known["published_noise"] = Noise(**noise)
+        return DeviceRecord(**known)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{folder / DEVICE}: is damaged ({error!r})") from None
 

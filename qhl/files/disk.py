@@ -23,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251"]
 # Text that differs from ASCII only in how it looks.
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("\u00a0\u202f\u2009\u2007\u3000", " ")
@@ -66,10 +67,11 @@ def decode(content: bytes) -> str:
     if "\0" in text.rstrip("\0"):
         raise InputError("is not a text file")
     text = text.rstrip("\0\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return plain_text(text)
+
+
+def plain_text(text: str) -> str:
     return text if text.isascii() else text.translate(_LOOKALIKES)
-
-
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251"]
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:

@@ -21,7 +21,13 @@ _SAMPLES_PER_STEP = 16
 
 # Section → key → argument of Experiment.
 _ARGUMENTS = {
-    "learn": {"terms": "learn", "constant": "constant", "noise": "learn_noise"},
+    "learn": {
+        "terms": "learn",
+        "constant": "constant",
+        "noise": "learn_noise",
+        "time_offset": "learn_time_offset",
+        "add_terms": "add_terms",
+    },
     "time": {key: key for key in ("duration", "steps", "evolution", "step")},
     "measurement": {key: key for key in ("gamma", "final", "mode", "ancillas")},
     "run": {key: key for key in ("backend", "shots", "seed", "method", "budget")},

@@ -11,6 +11,7 @@ import numpy as np
 
 from qhl.errors import InputError
 from qhl.estimate.estimate import Estimate
+from qhl.estimate.residuals import misfits
 from qhl.files.disk import check_folder, write_atomically
 from qhl.files.experiment_file import experiment_document
 from qhl.files.run_directory import is_run, package_versions, read_json, write_json
@@ -74,6 +75,12 @@ def write_tables(folder: Path, estimate: Estimate, digests: dict[str, str]) -> N
             for entry in estimate.differences
         ],
         "noise": [asdict(entry) for entry in estimate.noise],
+        "time_offset": estimate.time_offset,
+        "valid_until": estimate.valid_until,
+        "residuals": {
+            f"by_{name}": {str(key): value for key, value in means.items()}
+            for name, means in misfits(estimate.records, estimate.fitted).items()
+        },
         "fingerprints": digests,
         "versions": package_versions(),
     }

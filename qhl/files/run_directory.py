@@ -219,7 +219,14 @@ def split_shots(shots: int, size: int | None) -> tuple[int, ...]:
 
 def _first_change(old: Experiment, new: Experiment) -> str:
     """The first setting that differs, other than those that a run may change as it goes."""
-    new = replace(new, shots=old.shots, method=old.method, local=old.local, budget=old.budget)
+    new = replace(
+        new,
+        shots=old.shots,
+        method=old.method,
+        local=old.local,
+        budget=old.budget,
+        add_terms=old.add_terms,
+    )
     handling = {name: getattr(old.device, name) for name in _HANDLING}
     new = replace(new, device=replace(new.device, **handling))
     before, after = experiment_document(old), experiment_document(new)

@@ -22,7 +22,7 @@ HEADER_WITHIN = 1000
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _PROBE = re.compile(r"(?:[XYZxyz][0-9]+[+-]\s*)+")
 _WORD = re.compile(rf'"([^"]*)"|({_PROBE.pattern}|\S+)')
-_log = logging.getLogger("qhl")
+_log = logging.getLogger("qhl.reading")
 
 Row = tuple[int, Sequence[str]]
 

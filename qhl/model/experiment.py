@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,8 @@ class Experiment:
             neither this nor `constant` is given, all programmed terms.
         constant: Terms that differ by an unknown constant.
         learn_noise: Also learn decay rates, and readout gain and offset.
+        learn_time_offset: Also learn by how much continuous evolution outlasts the data's times.
+        add_terms: Add the terms that the model seems to lack, one by one, until it fits.
         duration, steps: The window, and the number of measured steps in it.
         evolution: "trotter1", "trotter2" or "continuous".
         step: The user's own evolution step, which the circuits apply in place of `hamiltonian`:
@@ -65,6 +68,8 @@ class Experiment:
     learn: tuple[str, ...]
     constant: tuple[str, ...]
     learn_noise: bool | None
+    learn_time_offset: bool
+    add_terms: bool
     duration: float | None
     steps: int | None
     evolution: str
@@ -91,6 +96,8 @@ class Experiment:
         learn: Iterable[str] | None = None,
         constant: Iterable[str] | None = None,
         learn_noise: bool | None = None,
+        learn_time_offset: bool = False,
+        add_terms: bool = False,
         duration: float | None = None,
         steps: int | None = None,
         evolution: str = "trotter1",
@@ -139,6 +146,8 @@ class Experiment:
             learn=learn,
             constant=constant,
             learn_noise=learn_noise,
+            learn_time_offset=check_flag(learn_time_offset, "learn.time_offset"),
+            add_terms=check_flag(add_terms, "learn.add_terms"),
             duration=duration,
             steps=steps,
             evolution=check_choice(evolution, EVOLUTIONS, "time.evolution"),
@@ -153,6 +162,8 @@ class Experiment:
             method=method,
             local=local or LocalOptions(),
         )
+        if self.learn_time_offset and self.evolution != "continuous":
+            raise InputError('learn.time_offset: needs evolution = "continuous"')
         if self.evolution != "continuous" or self.has_steps:
             for name in ("hamiltonian", "planted"):
                 given, times = getattr(self, name), self.midpoints
@@ -160,7 +171,7 @@ class Experiment:
                     with located(name):
                         coefficient_table(given, [term], times)
 
-    @property
+    @cached_property
     def terms(self) -> tuple[str, ...]:
         """Every term in the order of first mention, which is the order of a Trotter step."""
         return tuple(dict.fromkeys([*self.hamiltonian, *self.learn, *self.constant, *self.planted]))

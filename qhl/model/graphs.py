@@ -44,6 +44,13 @@ def interaction_degree(terms: Iterable[str]) -> int:
     return max((degree for _, degree in interaction_graph(terms).degree), default=0)
 
 
+def qubit_graph(qubits: int, terms: Iterable[str]) -> nx.Graph:
+    """Qubits as nodes, joined where a term acts on both."""
+    graph = nx.empty_graph(qubits)
+    graph.add_edges_from(pair for term in terms for pair in combinations(sorted(support(term)), 2))
+    return graph
+
+
 def _colored_overlaps(supports: Mapping[Any, frozenset[int]]) -> nx.Graph:
     graph = nx.Graph()
     sharing: dict[int, list[Hashable]] = defaultdict(list)

@@ -16,6 +16,7 @@ from qhl.planning.information import expected_quadratic
 
 # Γ·dt to try: stronger still, the signs of the terms would fade from the data.
 _STRENGTHS = (0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64)
+_SECOND_PASS_TERMS = 30
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,9 @@ def recommend(
 def _errors(parameters: Parameters, quadratic: Quadratic, lost: float = 3.0) -> Floats:
     """The error bars that a fit of noise-free data would report; infinite past the phase `lost`."""
     size = float(np.abs(quadratic.point).max()) + 1 / parameters.duration
-    prior, _ = choose_prior(parameters, quadratic, shared_prior(parameters, size))
-    prior, smoothings = choose_prior(parameters, quadratic, prior)
+    prior, smoothings = choose_prior(parameters, quadratic, shared_prior(parameters, size))
+    if parameters.term_count <= _SECOND_PASS_TERMS:
+        prior, smoothings = choose_prior(parameters, quadratic, prior)
     found = list(marginals(quadratic, prior, parameters.blocks, range(parameters.term_count)))
     errors = np.sqrt(term_posteriors(parameters, found, smoothings)[1][:, :-1].mean(axis=1))
     return np.where(errors < min(lost / parameters.duration, parameters.widest / 2), errors, np.inf)

@@ -157,7 +157,7 @@ def _smallest_singular_values(
         if qubit in neighborhoods
     }
     strings = sorted({string for entries in columns.values() for _, string in entries})
-    values = exact_expectations(experiment, probes, strings).transpose(1, 0, 2)[:-1]
+    values = exact_expectations(experiment, probes, strings, tolerance=0.02).transpose(1, 0, 2)[:-1]
     smallest = np.full(experiment.step_count, np.inf)
     for qubit, entries in columns.items():
         weights, names = zip(*entries, strict=True)

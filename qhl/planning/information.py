@@ -48,7 +48,10 @@ def expected_quadratic(
 
 
 def _from_records(parameters: Parameters, observations: Observations, truth: Floats) -> Floats:
-    likelihood = record_likelihood(record_model(parameters, observations))
+    likelihood = record_likelihood(record_model(parameters, observations).adapted(truth))
+    # A fit would use larger regions for its values, so their error is no part of the forecast.
+    exactly = likelihood.model.truncation._replace(error=0 * likelihood.model.truncation.error)
+    likelihood = replace(likelihood, model=replace(likelihood.model, truncation=exactly))
     return likelihood.weighted(truth).quadratic(truth).information
 
 

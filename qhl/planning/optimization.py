@@ -2,18 +2,23 @@
 
 from dataclasses import replace
 
+import networkx as nx
 import numpy as np
 
 from qhl.estimate.methods import choose_method
 from qhl.model.arrays import Floats
 from qhl.model.ensembles import random_probes
 from qhl.model.experiment import Experiment
+from qhl.model.graphs import qubit_graph
+from qhl.model.probes import EIGENSTATES, spell_probe
 from qhl.planning.information import expected_quadratic
 
 # Each function is judged by this many degrees of freedom.
 _NODES = 5
 _SHOTS_PER_CANDIDATE = 600
 _SWEEPS = 4
+# Past this size no probe of a pool suits all parts of the system at once.
+_MOST_QUBITS = 8
 
 
 def optimized_probes(experiment: Experiment, count: int, seed: int) -> tuple[str, ...]:
@@ -22,6 +27,8 @@ def optimized_probes(experiment: Experiment, count: int, seed: int) -> tuple[str
     It is made for what is programmed. A term with nothing programmed gets a random size.
     """
     random = np.random.default_rng(seed)
+    if experiment.qubits > _MOST_QUBITS:
+        return _balanced_probes(experiment, count, random)
     size = 2.5 / experiment.record_times[-1]
     guesses = {
         term: size * random.choice([-1, 1]) * random.uniform(0.5, 1)
@@ -47,6 +54,24 @@ def optimized_probes(experiment: Experiment, count: int, seed: int) -> tuple[str
         weights[block] = 1 / (block.stop - block.start)
     chosen = _exchange(np.array(pieces), prior, weights, count)
     return tuple(pool[index] for index in sorted(chosen))
+
+
+def _balanced_probes(
+    experiment: Experiment, count: int, random: np.random.Generator
+) -> tuple[str, ...]:
+    """Each qubit takes every eigenstate equally often, and nearby qubits every pair of them."""
+    graph = qubit_graph(experiment.qubits, experiment.terms)
+    states = np.zeros((experiment.qubits, count), dtype=int)
+    for qubit in range(experiment.qubits):
+        trials = random.permuted(np.tile((np.arange(count) + qubit) % 6, (2000, 1)), axis=1)
+        crowding = np.zeros(len(trials))
+        for other, distance in nx.single_source_shortest_path_length(graph, qubit, 2).items():
+            if other < qubit:
+                pairs = 36 * np.arange(len(trials))[:, None] + 6 * trials + states[other]
+                counts = np.bincount(pairs.ravel(), minlength=36 * len(trials)).reshape(-1, 36)
+                crowding += np.sum(counts**2, axis=1) / distance**2
+        states[qubit] = trials[crowding.argmin()]
+    return tuple(spell_probe(EIGENSTATES[state] for state in probe) for probe in states.T)
 
 
 def _exchange(pieces: Floats, prior: Floats, weights: Floats, count: int) -> list[int]:

@@ -16,7 +16,7 @@ from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import weak_strength
 from qhl.model.noise import NOISE_NAMES, RATE_NAMES, Noise, NoisePrior
-from qhl.records.shots import Shots
+from qhl.records.shots import unpack
 
 _JACKKNIFE_BLOCKS = 20
 
@@ -29,10 +29,9 @@ def coherence_steps(experiment: Experiment) -> int:
 
 def measured_noise(packed: NDArray[np.uint8], experiment: Experiment) -> tuple[Noise, Noise]:
     """Values and standard errors from shots of shape (row, shot, byte). Gate error is not seen."""
-    shots = Shots(("",) * 6, experiment.step_count + 1, experiment.qubits, tuple(packed))
+    bits = unpack(packed, experiment.step_count + 1, experiment.qubits)
     count = min(_JACKKNIFE_BLOCKS, packed.shape[1])
-    parts = [slice(start, None, count) for start in range(count)]
-    means = 1 - 2 * np.array([[shots.bits(row, p).mean(axis=0) for row in range(6)] for p in parts])
+    means = 1 - 2 * np.array([bits[:, start::count].mean(axis=1) for start in range(count)])
     total = means.sum(axis=0)
     left_out = [_from_means((total - part) / max(count - 1, 1), experiment) for part in means]
     stderr = np.sqrt(max(count - 1, 1) * np.var(left_out, axis=0))

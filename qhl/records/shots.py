@@ -1,5 +1,6 @@
 """Single shots, eight outcomes to a byte."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -61,7 +62,7 @@ class Shots:
         packed = []
         for index, table in enumerate(counts):
             with located(f"counts[{index}]"):
-                packed.append(_expand_counts(table, width))
+                packed.append(expand_counts(table, width))
         return cls(names, width // qubits, qubits, tuple(packed))
 
     @property
@@ -70,10 +71,7 @@ class Shots:
 
     def bits(self, probe: int, shots: slice = slice(None)) -> NDArray[np.uint8]:
         """One probe's outcomes in shape (shot, step, qubit)."""
-        flat = np.unpackbits(
-            self.packed[probe][shots], axis=1, count=self.steps * self.qubits, bitorder="little"
-        )
-        return flat.reshape(-1, self.steps, self.qubits)
+        return unpack(self.packed[probe][shots], self.steps, self.qubits)
 
     def __repr__(self) -> str:
         return (
@@ -85,6 +83,12 @@ class Shots:
 def pack(bits: NDArray[Any]) -> NDArray[np.uint8]:
     """Bytes as `Shots` holds them, from bits of shape (shot, bit)."""
     return np.packbits(bits.astype(np.uint8, copy=False), axis=1, bitorder="little")
+
+
+def unpack(packed: NDArray[np.uint8], steps: int, qubits: int) -> NDArray[np.uint8]:
+    """Bits of shape (…, step, qubit), from bytes along the last axis."""
+    bits = np.unpackbits(packed, axis=-1, count=steps * qubits, bitorder="little")
+    return bits.reshape(*packed.shape[:-1], steps, qubits)
 
 
 def join_shots(parts: Sequence[Shots]) -> Shots:
@@ -103,8 +107,10 @@ def _probe_names(probes: Iterable[str], count: int, qubits: int | None) -> tuple
     return names
 
 
-def _expand_counts(table: Mapping[str, int], width: int) -> NDArray[np.uint8]:
+def expand_counts(table: Mapping[str, int], width: int) -> NDArray[np.uint8]:
+    """Packed shots from Qiskit's counts, whose keys are bit strings or hexadecimal."""
     keys = [str(key).replace(" ", "") for key in table]
+    keys = [f"{int(k, 16):0{width}b}" if re.fullmatch(r"0x[0-9a-fA-F]+", k) else k for k in keys]
     for key in keys:
         if len(key) != width or not key or set(key) - {"0", "1"}:
             raise InputError(f"the key {shown(key)} is not a string of {width} zeros and ones")
@@ -113,4 +119,6 @@ def _expand_counts(table: Mapping[str, int], width: int) -> NDArray[np.uint8]:
         raise InputError("holds no shots")
     require_memory(sum(repeats) * (width / 8 + 1), "these counts", "average them first")
     characters = np.frombuffer("".join(keys).encode(), np.uint8).reshape(len(keys), width)
-    return np.repeat(pack(characters[:, ::-1] == ord("1")), repeats, axis=0)
+    shots = np.repeat(pack(characters[:, ::-1] == ord("1")), repeats, axis=0)
+    # Counts are sorted by outcome, and a fit starts from a share of the shots.
+    return np.random.default_rng(0).permutation(shots)

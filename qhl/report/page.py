@@ -10,7 +10,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from qhl.estimate.estimate import SIGNIFICANCE, Estimate
-from qhl.report import plots, text
+from qhl.report import diagnostics, plots, text
 
 _PANELS_PER_FIGURE = 12
 _ROWS_AT_FIRST = 20
@@ -48,6 +48,8 @@ def report_html(estimate: Estimate, provenance: Mapping[str, str], experiment_te
             _answer(estimate),
             bands=[(", ".join(g), _image(plots.coefficient_figure(estimate, g))) for g in groups],
             records=_image(plots.record_figure(estimate)),
+            residuals=_image(diagnostics.residual_figure(estimate)),
+            graph=_image(diagnostics.graph_figure(estimate)),
             noise=noise,
             noise_names=list(dict.fromkeys(name for row in noise.values() for name in row)),
             provenance=provenance,
@@ -62,6 +64,7 @@ def _answer(estimate: Estimate) -> dict[str, Any]:
         "estimate": estimate,
         "headline": text.headline(estimate),
         "goodness": text.goodness_text(estimate),
+        "remarks": text.remarks(estimate),
         "rows": rows[:_ROWS_AT_FIRST],
         "more_rows": rows[_ROWS_AT_FIRST:],
         "significance": SIGNIFICANCE,

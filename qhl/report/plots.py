@@ -20,7 +20,11 @@ _MOST_POINTS = 200
 def panel_grid(count: int, columns: int = 3, height: float = 2.1) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(3.4 * columns, 5), height * rows + 0.6), layout="constrained")
+    size = np.array([max(3.4 * columns, 5), height * rows + 0.7])
+    figure = Figure(figsize=tuple(size))
+    # Fixed margins, in inches: an automatic layout would double the time that a report takes.
+    (left, bottom), (right, top) = (0.85, 0.65) / size, 1 - (0.15, 0.5) / size
+    figure.subplots_adjust(left, bottom, right, top, wspace=0.22, hspace=0.42)
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
@@ -43,6 +47,8 @@ def draw_coefficient(axes: Axes, estimate: Estimate, term: str, color: Any = Non
     axes.fill_between(times, values - band, values + band, color=color, alpha=0.22, linewidth=0)
     axes.plot(times, values, color=color, linewidth=1.6, label=label, marker=marker)
     axes.plot(times, estimate.programmed[index], "k--", linewidth=1, marker=marker)
+    if estimate.valid_until is not None:
+        axes.axvspan(estimate.valid_until, times[-1], color="0.92", zorder=0)
 
 
 def draw_panel(axes: Axes, estimate: Estimate, term: str) -> None:
@@ -60,7 +66,7 @@ def coefficient_figure(estimate: Estimate, terms: Sequence[str]) -> Figure:
     for axes, term in zip(panels, terms, strict=True):
         draw_panel(axes, estimate, term)
     figure.supxlabel("time  (solid: learned, with 95% band; dashed: programmed)", fontsize=9)
-    figure.supylabel("coefficient", fontsize=9)
+    figure.supylabel("coefficient", fontsize=9, x=0.005)
     return figure
 
 
@@ -89,7 +95,9 @@ def record_figure(estimate: Estimate, most: int = 12) -> Figure:
             handles[f"⟨{names[which]}⟩"] = line[0]
         label = records.probes[probe]
         tidy(axes, label if len(label) < 33 else f"probe {probe}")
-    figure.legend(handles.values(), handles, loc="outside upper right", ncols=6, frameon=False)
+    figure.legend(
+        handles.values(), handles, loc="upper right", ncols=6, frameon=False, borderaxespad=0
+    )
     curve = "filtered" if estimate.method == "local" else "fit"
     figure.supxlabel(f"time  (points: records; lines: {curve})", fontsize=9)
     return figure

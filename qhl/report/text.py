@@ -35,7 +35,7 @@ def ranked(estimate: Estimate) -> list[Difference]:
 
     def rank(entry: Difference) -> tuple[int, float]:
         if entry.significant:
-            return 0, entry.p_value or 0.0
+            return 0, entry.p_value or -abs(entry.difference) / entry.stderr
         return 1 if entry.term in estimate.unidentifiable else 2, 0.0
 
     return sorted(estimate.differences, key=rank)
@@ -59,6 +59,8 @@ def headline(estimate: Estimate) -> str:
     if not estimate.fits:
         return "The model does not fit the data."
     tested = [entry for entry in estimate.differences if entry.p_value is not None]
+    if estimate.valid_until is not None:
+        return f"Reconstructed {_count(len(estimate.terms))} up to t = {estimate.valid_until:.4g}."
     if not tested:
         return (
             f"Reconstructed {_count(len(estimate.terms))}; none could be tested for a difference."
@@ -77,6 +79,14 @@ def goodness_text(estimate: Estimate) -> str:
         return f"Method {estimate.method}; no goodness of fit."
     quality = f"χ²/dof = {estimate.chi2_per_dof:.3f}, p = {p_text(estimate.p_value)}"
     return f"Method {estimate.method}; goodness of fit {quality.replace('= <', '< ')}."
+
+
+def remarks(estimate: Estimate) -> list[str]:
+    offset = estimate.time_offset
+    learned = (
+        [f"The evolution outlasts the data's times by {with_error(*offset)}."] if offset else []
+    )
+    return [*learned, *estimate.notes]
 
 
 def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
@@ -101,7 +111,7 @@ def summary_text(estimate: Estimate) -> str:
     lines = aligned(rows[: _MOST_ROWS + 1], "<>>>><")
     lines += [f"… and {_count(hidden)} more"] * (hidden > 0)
     closing = f"Values are averages over the window. {goodness_text(estimate)}"
-    return "\n".join([headline(estimate), "", *lines, "", closing, *estimate.notes])
+    return "\n".join([headline(estimate), "", *lines, "", closing, *remarks(estimate)])
 
 
 def _count(terms: int) -> str:

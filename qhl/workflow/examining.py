@@ -10,7 +10,6 @@ from qhl.records.drift import drift_p_value
 from qhl.records.shots import Shots
 
 _DRIFT = 1e-3
-_POOR_GAIN = 0.7
 
 
 class Findings(NamedTuple):
@@ -40,12 +39,6 @@ def examine_run(run: Run) -> Findings:
         provenance["calibrated ancilla gains"] = ", ".join(
             f"{gain:.2f} ± {error:.2f}" for gain, error in zip(gains, errors, strict=True) if error
         )
-        warnings += [
-            f"Qubit {qubit}'s ancilla (physical qubit {device.ancillas[qubit]}) has a gain of only "
-            f"{gain:.2f}; its readout or reset is poor."
-            for qubit, gain in enumerate(gains)
-            if gain + 3 * errors[qubit] < _POOR_GAIN
-        ]
     batches = [load_batch(run, index) for index in run.done]
     if len(batches) > 1:
         p_value, qubit = drift_p_value([batch for batch in batches if isinstance(batch, Shots)])

@@ -1,6 +1,10 @@
 """From data to a result."""
 
-from collections.abc import Sequence
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,6 +18,7 @@ from qhl.files.experiment_file import load_experiment
 from qhl.files.results import check_results_folder, fingerprints
 from qhl.files.run_directory import Run, load_data, open_run, package_versions
 from qhl.files.tables import records_text
+from qhl.machine import using
 from qhl.model.experiment import Experiment
 from qhl.model.noise import NoisePrior
 from qhl.records.averaged import Records
@@ -36,42 +41,63 @@ def as_experiment(experiment: Experiment | StrPath, **changes: Any) -> Experimen
 
 
 def fit(
-    data: Records | Shots | StrPath,
+    data: Any,
     experiment: Experiment | StrPath | None = None,
     *,
     method: str | None = None,
+    add_terms: bool | None = None,
     out: StrPath | None = None,
+    executor: Executor | None = None,
 ) -> Result:
     """Reconstruct H(t) from data.
 
     Args:
-        data: Records or Shots, a data file, or a run directory.
+        data: Anything that `read_data` takes: a run directory, a data file, or data in Python.
         experiment: How the data was taken and what to learn. A run directory brings its own.
         method: "local", "smooth" or "trajectory". By default the best that the data allows.
+        add_terms: Add the terms that the model seems to lack, one by one, until it fits.
         out: A folder for coefficients.csv, summary.json and report.html.
+        executor: Runs the heavy work, in place of this machine's threads.
     """
-    if not isinstance(data, Records | Shots) and Path(data).is_dir():
-        run = open_run(Path(data))
-        chosen = as_experiment(experiment or run.experiment, method=method)
-        if out is not None and Path(out).resolve() == run.folder.resolve():
+    path = Path(data) if isinstance(data, str | os.PathLike) else None
+    run = open_run(path) if path and path.is_dir() else None
+    experiment = experiment or (run.experiment if run else None)
+    if experiment is None:
+        raise InputError("experiment: is needed to fit data; give its file with --experiment")
+    chosen = as_experiment(experiment, method=method, add_terms=add_terms)
+    with using(executor):
+        if run and out is not None and Path(out).resolve() == run.folder.resolve():
             with locked(run.folder):
                 return fit_run(run, chosen, save=True)
+        with _remarks() as remarks:
+            loaded = load_data(run) if run else read_data(data, chosen)
         if out is not None:
-            check_results_folder(Path(out), _digests(load_data(run), chosen))
-        result = fit_run(run, chosen, save=False)
-    else:
-        origin = "given in Python"
-        if not isinstance(data, Records | Shots):
-            origin, data = Path(data).name, read_data(data)
-        if experiment is None:
-            raise InputError("experiment: is needed to fit data; give its file with --experiment")
-        chosen = as_experiment(experiment, method=method)
-        if out is not None:
-            check_results_folder(Path(out), _digests(data, chosen))
-        result = fit_data(data, chosen, {"data": origin})
+            check_results_folder(Path(out), _digests(loaded, chosen))
+        if run:
+            result = fit_run(run, chosen, save=False)
+        else:
+            result = fit_data(loaded, chosen, {"data": path.name if path else "given in Python"})
+    result = replace(result, warnings=(*result.warnings, *dict.fromkeys(remarks)))
     if out is not None:
         result.save(out)
     return result
+
+
+@contextmanager
+def _remarks() -> Iterator[list[str]]:
+    """Collect what the readers say they skipped, so that it stays with the result."""
+    said: list[str] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        said.append(record.getMessage())
+        return False
+
+    logger = logging.getLogger("qhl.reading")
+    logger.addFilter(keep)
+    try:
+        yield said
+    finally:
+        logger.removeFilter(keep)
 
 
 def fit_run(

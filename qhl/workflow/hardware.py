@@ -62,7 +62,7 @@ def submit_jobs(
         backend = sampler.backend()
     else:
         backend = find_device(experiment, service, stored.instance if stored else None)
-    account = Account(backend.service, stored.instance if stored else backend._instance)
+    account = Account(backend.service, str(stored.instance if stored else backend._instance))
     if stored:
         with locked(folder):
             run = open_run(folder)

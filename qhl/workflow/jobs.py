@@ -1,6 +1,7 @@
 """A run in pieces, for a queue that outlasts the process: submit, status, collect, cancel."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from qhl.estimate.methods import check_fit_is_possible
 from qhl.files.device_files import load_attempts
 from qhl.files.disk import StrPath, locked
 from qhl.files.run_directory import Run, open_run
+from qhl.machine import using
 from qhl.model.experiment import Experiment
 from qhl.planning.probes import choose_probes, with_probes
 from qhl.report.text import aligned
@@ -77,6 +79,7 @@ def submit(
     sampler: Any = None,
     noise_model: Any = None,
     pass_manager: Any = None,
+    executor: Executor | None = None,
     progress: bool = False,
 ) -> Status:
     """Send an experiment's jobs, and return without waiting. A simulator samples at once.
@@ -94,7 +97,8 @@ def submit(
 
         submit_jobs(chosen, folder, yes=yes, retry=retry, service=service, **options)
     else:
-        sample_into(folder, chosen, progress, noise_model=noise_model, **options)
+        with using(executor):
+            sample_into(folder, chosen, progress, noise_model=noise_model, **options)
     return _status(open_run(folder), None)
 
 
@@ -104,13 +108,16 @@ def status(out: StrPath, *, service: Any = None) -> Status:
     return _status(run, _account(run, service))
 
 
-def collect(out: StrPath, *, wait: bool = False, service: Any = None) -> Result:
+def collect(
+    out: StrPath, *, wait: bool = False, service: Any = None, executor: Executor | None = None
+) -> Result:
     """Download a run's finished jobs, and fit all the shots that it has so far.
 
     Args:
         out: The run directory.
         wait: First wait until no job is queued or running.
         service: A QiskitRuntimeService, in place of the saved account.
+        executor: Runs the fit's heavy work, in place of this machine's threads.
     """
     run, problems = open_run(Path(out)), []
     if account := _account(run, service):
@@ -118,7 +125,7 @@ def collect(out: StrPath, *, wait: bool = False, service: Any = None) -> Result:
 
         if wait:
             wait_for_jobs(run, account)
-    with locked(run.folder):
+    with locked(run.folder), using(executor):
         problems = gather(run, account) if account else []
         run = open_run(run.folder)
         if not run.done:

@@ -1,5 +1,7 @@
 """The whole job in one call: circuits, shots, records, result."""
 
+from collections.abc import Iterable
+from concurrent.futures import Executor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -9,6 +11,7 @@ from qhl.errors import InputError, QhlError
 from qhl.files.disk import StrPath
 from qhl.files.export import export_circuits
 from qhl.files.run_directory import open_run
+from qhl.machine import spread, using
 from qhl.model.experiment import Experiment
 from qhl.planning.probes import with_probes
 from qhl.records.averaged import Records
@@ -32,6 +35,7 @@ def run(
     sampler: Any = None,
     noise_model: Any = None,
     pass_manager: Any = None,
+    executor: Executor | None = None,
     progress: bool = False,
 ) -> Result:
     """Run an experiment and reconstruct H(t).
@@ -47,6 +51,7 @@ def run(
         noise_model: An Aer NoiseModel, for the backend "aer". With this or a sampler, noise is
             learned unless the experiment says otherwise.
         pass_manager: Compiles the circuits for a device, in place of qhl's compiler.
+        executor: Runs Aer and the fit's heavy work, in place of this machine's threads.
         progress: Show a progress bar.
     """
     overrides = {"backend": backend, "shots": shots, "seed": seed, "method": method}
@@ -55,13 +60,13 @@ def run(
     if out is None:
         if chosen.on_hardware:
             raise InputError("out: is needed on a device, so that no paid job can be lost")
-        with TemporaryDirectory() as scratch:
+        with TemporaryDirectory() as scratch, using(executor):
             submit(chosen, scratch, progress=progress, **options)
             return fit_run(open_run(Path(scratch)), chosen, save=False)
-    submit(chosen, out, yes=yes, service=service, progress=progress, **options)
+    submit(chosen, out, yes=yes, service=service, executor=executor, progress=progress, **options)
     if chosen.on_hardware and sampler is not None:
         service = sampler.backend().service
-    result = collect(out, wait=True, service=service)
+    result = collect(out, wait=True, service=service, executor=executor)
     if open_run(Path(out)).pending:
         raise QhlError(f"{result.warnings[-1]} The results of the other jobs are in {out}")
     return result
@@ -74,6 +79,7 @@ def simulate(
     shots: int | None = None,
     seed: int | None = None,
     noise_model: Any = None,
+    executor: Executor | None = None,
     progress: bool = False,
 ) -> Shots | Records:
     """The data that `run` would fit, from a simulator. The arguments are those of `run`.
@@ -84,7 +90,17 @@ def simulate(
     if chosen.on_hardware:
         raise InputError(f"run.backend: {chosen.backend} is no simulator; use submit or run")
     chosen = with_probes(with_step_text(chosen))
-    return sample_in_memory(chosen, make_source(chosen, noise_model=noise_model)[0], progress)
+    with using(executor):
+        return sample_in_memory(chosen, make_source(chosen, noise_model=noise_model)[0], progress)
+
+
+def sweep(experiments: Iterable[Experiment], *, executor: Executor | None = None) -> list[Result]:
+    """`run` for each of many simulated experiments, such as seeds or rates, in their order.
+
+    With an executor each experiment is one task, and must be picklable.
+    """
+    with using(executor):
+        return list(spread(run, map(as_experiment, experiments), threads=False))
 
 
 def export(experiment: Experiment | StrPath, out: StrPath) -> list[Path]:

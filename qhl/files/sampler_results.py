@@ -1,0 +1,206 @@
+"""Shots from a sampler's result: IBM's three JSON forms, counts, or the Python object.
+
+The JSON is decoded here and not by the client, which would unpack anything, of any size.
+"""
+
+import base64
+import io
+import json
+import logging
+import math
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qhl.backends.pubs import undo_running_parity
+from qhl.errors import InputError, check_integer, located, shown
+from qhl.files.arrays import read_npy
+from qhl.model.experiment import Experiment
+from qhl.model.measurement import step_strengths
+from qhl.planning.probes import choose_probes
+from qhl.records.shots import Shots, expand_counts, pack
+
+MAX_UNPACKED = 512 * 2**20
+_log = logging.getLogger("qhl.reading")
+
+
+class Register(NamedTuple):
+    """Bytes of shape (circuit, shot, byte), with the lowest bit first."""
+
+    packed: NDArray[np.uint8]
+    width: int
+
+
+class Outcome(NamedTuple):
+    """One pub's registers, and the probe that its metadata names, if any."""
+
+    registers: dict[str, Register]
+    probe: str | None = None
+
+
+def parse_result(text: str, experiment: Experiment) -> Shots:
+    try:
+        document = json.loads(text)
+    except RecursionError:
+        raise InputError("nests too deeply to be a sampler's result") from None
+    except ValueError as error:
+        raise InputError(f"is not valid JSON, or is cut off: {error}") from None
+    return shots_from_result(document, experiment)
+
+
+def shots_from_result(result: Any, experiment: Experiment) -> Shots:
+    """The circuits must be the experiment's, in the order of `build_circuits` or of a job."""
+    try:
+        outcomes = _outcomes(result, experiment)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, zlib.error) as error:
+        raise InputError(f"is not a sampler's result that qhl knows ({shown(error)})") from None
+    probes, steps, qubits = choose_probes(experiment), experiment.step_count, experiment.qubits
+    widths = [[register.width for register in o.registers.values()] for o in outcomes[-3:]]
+    if len(outcomes) > 3 and widths == [[(steps + 1) * qubits]] * 3:
+        _log.warning("The result's three calibration circuits are not used; qhl collect uses them.")
+        outcomes = outcomes[:-3]
+    blocks = []
+    for index, outcome in enumerate(outcomes):
+        with located(f"result {index}"):
+            blocks.append(_record_register(outcome.registers, steps * qubits))
+    rows = [row for block in blocks for row in block]
+    each = steps if experiment.mode == "projective" else 1
+    if len(rows) != len(probes) * each:
+        raise InputError(f"holds {len(rows)} circuits, but the experiment has {len(probes) * each}")
+    by_probe = len(blocks) == len(rows)  # a job of qhl's has one pub for all probes
+    for index, outcome in enumerate(outcomes if by_probe else ()):
+        if outcome.probe not in (None, probes[index // each]):
+            raise InputError(
+                f"result {index}: is of the probe {shown(outcome.probe)}, but the experiment's is "
+                f"{probes[index // each]!r}; check [probes] and run.seed"
+            )
+    packed = []
+    for probe in range(len(probes)):
+        own = (
+            rows[probe * each : (probe + 1) * each]
+            if by_probe or each == 1
+            else rows[probe :: len(probes)]
+        )
+        if len({len(row) for row in own}) > 1:
+            raise InputError(f"probe {probe}: its circuits differ in their number of shots")
+        packed.append(np.bitwise_or.reduce(own))
+    if experiment.device.reset is False:
+        packed = [undo_running_parity(block, step_strengths(experiment) < 1) for block in packed]
+    return Shots(probes, steps, qubits, tuple(packed))
+
+
+def _outcomes(result: Any, experiment: Experiment) -> list[Outcome]:
+    if isinstance(result, Mapping):
+        if result.get("__type__") == "PrimitiveResult":
+            return [_encoded_pub(pub["__value__"]) for pub in result["__value__"]["pub_results"]]
+        if "schema_version" in result:
+            return [_executor_item(item["results"]) for item in result["data"]]
+        if "results" in result:
+            return [_sample_lists(entry) for entry in result["results"]]
+        if all(isinstance(counts, Mapping) for counts in result.values()):
+            raise InputError("counts must be a list with one dictionary for each probe, in order")
+        result = [result]
+    width = experiment.step_count * experiment.qubits
+    outcomes = []
+    for index, entry in enumerate(result):
+        if isinstance(entry, Mapping):
+            with located(f"counts[{index}]"):
+                outcomes.append(
+                    Outcome({"rec": Register(expand_counts(entry, width)[None], width)})
+                )
+        else:
+            arrays = {
+                name: _register(bits.array, bits.num_bits) for name, bits in entry.data.items()
+            }
+            outcomes.append(Outcome(arrays, _named_probe(entry.metadata)))
+    return outcomes
+
+
+def _named_probe(metadata: Any) -> str | None:
+    return ((metadata or {}).get("circuit_metadata") or {}).get("probe")
+
+
+def _register(highest_first: NDArray[Any], width: Any) -> Register:
+    width = check_integer(width, "num_bits")
+    if highest_first.dtype != np.uint8 or highest_first.shape[-1] != -(-width // 8):
+        raise InputError(f"an array does not hold its {width} bits")
+    return Register(highest_first[..., ::-1].reshape(-1, *highest_first.shape[-2:]), width)
+
+
+def _encoded_pub(pub: Any) -> Outcome:
+    registers = {}
+    for name, field in pub["data"]["__value__"]["fields"].items():
+        array = read_npy(io.BytesIO(_inflated(field["__value__"]["array"]["__value__"])), name)
+        registers[name] = _register(array, field["__value__"]["num_bits"])
+    return Outcome(registers, _named_probe(pub.get("metadata")))
+
+
+def _sample_lists(entry: Any) -> Outcome:
+    registers = {}
+    for name, field in entry["data"].items():
+        width = check_integer(field["num_bits"], "num_bits", maximum=10**7)
+        samples, size = np.array(field["samples"], dtype=object), -(-width // 8)
+        if samples.size * size > MAX_UNPACKED:
+            raise InputError(f"{name}: unpacks to more than {MAX_UNPACKED >> 20} MiB")
+        numbers = [int(sample, 16) for sample in samples.ravel()]
+        if max(numbers).bit_length() > width:
+            raise InputError(f"{name}: a sample has more than its {width} bits")
+        joined = b"".join(number.to_bytes(size, "big") for number in numbers)
+        registers[name] = _register(
+            np.frombuffer(joined, np.uint8).reshape(*samples.shape, size), width
+        )
+    return Outcome(registers, _named_probe(entry.get("metadata")))
+
+
+def _executor_item(tensors: Any) -> Outcome:
+    registers = {}
+    for name, tensor in tensors.items():
+        if name.startswith("measurement_flips") or tensor["dtype"] != "bool":
+            raise InputError(f"{name}: twirled or unclassified measurements are not supported")
+        shape = [check_integer(size, "shape") for size in tensor["shape"]]
+        size, content = -(-math.prod(shape) // 8), base64.b64decode(tensor["data"])
+        try:  # later versions of the schema compress
+            content = _inflated(tensor["data"])
+        except zlib.error:
+            if len(content) != size:
+                raise
+        if len(content) != size:
+            raise InputError(f"{name}: does not hold the {shape} bits that it should")
+        bits = np.unpackbits(
+            np.frombuffer(content, np.uint8), count=math.prod(shape), bitorder="little"
+        )
+        packed = pack(bits.reshape(-1, shape[-1]))
+        registers[name] = Register(packed.reshape(-1, shape[-2], packed.shape[1]), shape[-1])
+    return Outcome(registers)
+
+
+def _inflated(text: str) -> bytes:
+    unpacker = zlib.decompressobj()
+    content = unpacker.decompress(base64.b64decode(text), MAX_UNPACKED + 1)
+    if len(content) > MAX_UNPACKED:
+        raise InputError(f"an array unpacks to more than {MAX_UNPACKED >> 20} MiB")
+    if not unpacker.eof:
+        raise zlib.error("an array is cut off")
+    return content
+
+
+def _record_register(registers: Mapping[str, Register], width: int) -> Sequence[NDArray[np.uint8]]:
+    """`rec`, or else the only register of the right width that was ever written."""
+    fitting = [name for name, register in registers.items() if register.width == width]
+    written = [name for name in fitting if registers[name].packed.any()]
+    chosen = ["rec"] if "rec" in fitting else written or fitting[:1]
+    if len(chosen) != 1:
+        listed = ", ".join(f"{shown(name)} ({r.width} bits)" for name, r in registers.items())
+        raise InputError(f"needs one register of steps × qubits = {width} bits, but has {listed}")
+    for name in set(registers) - set(chosen):
+        if registers[name].packed.any():
+            _log.warning("Ignored the register %s.", shown(name))
+    packed = np.ascontiguousarray(registers[chosen[0]].packed)
+    if 0 in packed.shape:
+        raise InputError("holds no shots")
+    return list(packed)

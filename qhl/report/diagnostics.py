@@ -1,0 +1,101 @@
+"""Plots that show where a fit is poor, and where on the chip the differences lie."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from qhl.estimate.estimate import Estimate
+from qhl.estimate.residuals import misfits
+from qhl.model.graphs import qubit_graph
+from qhl.model.terms import support
+from qhl.report.plots import BLUE, GREY, RED, tidy
+from qhl.report.text import ranked
+
+_MOST_LABELS = 12
+_CHAIN_WIDTH = 20
+
+
+def residual_figure(estimate: Estimate) -> Figure:
+    figure = Figure(figsize=(13.6, 2.5), layout="constrained")
+    found = misfits(estimate.records, estimate.fitted)
+    top = max(2.0, 1.1 * max(max(means.values()) for means in found.values()))
+    for axes, name in zip(figure.subplots(1, 3), ("qubit", "time", "probe"), strict=True):
+        keys, means = list(found[name]), np.array(list(found[name].values()))
+        if name == "time":
+            axes.plot(keys, means, ".-", color=BLUE, markersize=3, linewidth=0.7)
+        else:
+            places = keys if name == "qubit" else [estimate.records.probes.index(k) for k in keys]
+            high = means > 1 + max(0.5, 8 * math.sqrt(2 * len(means) / len(estimate.records)))
+            axes.bar(places, means, color=np.where(high, RED, BLUE))
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.axhline(1, color="black", linewidth=0.8, linestyle="--")
+        axes.set_ylim(0, top if math.isfinite(top) else None)
+        tidy(axes, f"by {name}")
+    return figure
+
+
+def graph_figure(estimate: Estimate) -> Figure:
+    """Qubits and couplings: red where a term differs, grey where one is undetermined."""
+    graph = qubit_graph(estimate.experiment.qubits, estimate.experiment.terms)
+    places = _places(graph)
+    colors: dict[frozenset[int], str] = {}
+    labels = defaultdict(list)
+    for rank, entry in enumerate(ranked(estimate)):
+        on = support(entry.term)
+        if entry.significant or entry.term in estimate.unidentifiable:
+            parts = [on] if len(on) < 3 else map(frozenset, graph.subgraph(on).edges)
+            for part in parts:
+                colors.setdefault(part, RED if entry.significant else GREY)
+            if rank < _MOST_LABELS:
+                size = f"{entry.difference:+.2g}" if entry.significant else "?"
+                labels[on].append(f"{entry.term}: {size}")
+    span = np.ptp(list(places.values()), axis=0) + 1.0
+    scale = min(1.8, 13 / span[0], 9 / span[1])
+    figure = Figure(figsize=(max(scale * span[0], 7), scale * span[1] + 0.6), layout="constrained")
+    axes, plain = figure.add_subplot(), "#c9dcec"
+    nx.draw(
+        graph,
+        places,
+        axes,
+        with_labels=True,
+        font_size=min(10, 5 + 4 * scale),
+        node_size=min(600, 650 * scale**2),
+        node_color=[colors.get(frozenset([qubit]), plain) for qubit in graph],
+        edge_color=[colors.get(frozenset(edge), plain) for edge in graph.edges],
+        width=3,
+    )
+    for on, lines in labels.items():
+        above, middle = len(on) == 1, np.mean([places[qubit] for qubit in on], axis=0)
+        axes.annotate(
+            "\n".join(lines), tuple(middle), (0, min(15, 17 * scale) if above else -9),
+            textcoords="offset points", ha="center", va="bottom" if above else "top", fontsize=8,
+            color=colors.get(on, RED), bbox={"color": "white", "alpha": 0.8, "pad": 1},
+        )  # fmt: skip
+    low = np.min(list(places.values()), axis=0) - 0.5
+    axes.set(xlim=(low[0], low[0] + span[0]), ylim=(low[1], low[1] + span[1]))
+    caption = (
+        f"red: differs; grey: undetermined. The first {_MOST_LABELS} show their mean difference."
+    )
+    figure.supxlabel(caption, fontsize=9)
+    return figure
+
+
+def _places(graph: nx.Graph) -> dict[int, Any]:
+    """Neighbors about 1 apart. A chain, or unconnected qubits, wind in rows."""
+    if all(abs(a - b) == 1 for a, b in graph.edges):
+        rows = [divmod(qubit, _CHAIN_WIDTH) for qubit in graph]
+        return {
+            qubit: np.array([_CHAIN_WIDTH - 1 - column if row % 2 else column, -1.3 * row])
+            for qubit, (row, column) in enumerate(rows)
+        }
+    apart = dict(nx.shortest_path_length(graph))
+    far = 1 + max(max(row.values()) for row in apart.values())
+    distances = {a: {b: apart[a].get(b, far) for b in graph} for a in graph}
+    places = nx.kamada_kawai_layout(graph, distances)
+    unit = np.median([np.linalg.norm(places[a] - places[b]) for a, b in graph.edges])
+    return {qubit: place / unit for qubit, place in places.items()}
