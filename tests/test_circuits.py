@@ -168,3 +168,10 @@ def test_a_noise_model_acts_and_is_learned():
     assert learned["weak_gain"].value == pytest.approx(0.8, abs=0.06)
     assert abs(result.differences[0].learned - 1.1) < 3 * result.differences[0].stderr < 0.05
     assert not qhl.run(replace(made, learn_noise=False), noise_model=noise).fits
+
+
+def test_the_published_reset_free_gadget_has_the_kraus_operators_up_to_phases():
+    circuit = qasm3.load(CIRCUITS / "weak-measurement-no-reset.qasm").assign_parameters([0.4])
+    found = kraus_operators(circuit.remove_final_measurements(inplace=False))
+    phases = found[:, :1, :1] / np.abs(found[:, :1, :1])
+    assert found / phases == pytest.approx(expected_kraus(0.4))

@@ -3,6 +3,7 @@
 A map is five numbers: a 2×2 matrix for the pairs of rows, and a factor for the single rows.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,19 @@ from numba import njit
 from qhl.dynamics.tables import Tables
 from qhl.model.arrays import Floats, Integers
 
-_OPTIONS: dict[str, Any] = {"cache": True, "fastmath": {"contract"}, "error_model": "numpy"}
-kernel: Any = njit(nogil=True, **_OPTIONS)
+
+def _compiled(function: Any, **options: Any) -> Any:
+    options |= {"fastmath": {"contract"}, "error_model": "numpy"}
+    try:
+        return njit(function, cache=True, **options)
+    except RuntimeError:  # there is no writable place for a cache
+        return njit(function, **options)
+
+
+kernel = partial(_compiled, nogil=True)
 # For loops that allocate nothing. Counting references to their many arrays would take longer than
 # the work itself, and without a Python wrapper they compile sooner.
-_INNER: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True}
-inner: Any = njit(**_OPTIONS, **_INNER)
+inner = partial(_compiled, _nrt=False, no_cpython_wrapper=True)
 
 Map = tuple[float, float, float, float, float]
 

@@ -6,22 +6,21 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.residuals import misfits
 from qhl.model.graphs import qubit_graph
 from qhl.model.terms import support
-from qhl.report.plots import BLUE, GREY, RED, tidy
+from qhl.report.plots import BLUE, GREY, RED, ShownFigure, tidy
 from qhl.report.text import ranked
 
 _MOST_LABELS = 12
 _CHAIN_WIDTH = 20
 
 
-def residual_figure(estimate: Estimate) -> Figure:
-    figure = Figure(figsize=(13.6, 2.5), layout="constrained")
+def residual_figure(estimate: Estimate) -> ShownFigure:
+    figure = ShownFigure(figsize=(13.6, 2.5), layout="constrained")
     found = misfits(estimate.records, estimate.fitted)
     top = max(2.0, 1.1 * max(max(means.values()) for means in found.values()))
     for axes, name in zip(figure.subplots(1, 3), ("qubit", "time", "probe"), strict=True):
@@ -39,7 +38,7 @@ def residual_figure(estimate: Estimate) -> Figure:
     return figure
 
 
-def graph_figure(estimate: Estimate) -> Figure:
+def graph_figure(estimate: Estimate) -> ShownFigure:
     """Qubits and couplings: red where a term differs, grey where one is undetermined."""
     graph = qubit_graph(estimate.experiment.qubits, estimate.experiment.terms)
     places = _places(graph)
@@ -56,7 +55,9 @@ def graph_figure(estimate: Estimate) -> Figure:
                 labels[on].append(f"{entry.term}: {size}")
     span = np.ptp(list(places.values()), axis=0) + 1.0
     scale = min(1.8, 13 / span[0], 9 / span[1])
-    figure = Figure(figsize=(max(scale * span[0], 7), scale * span[1] + 0.6), layout="constrained")
+    figure = ShownFigure(
+        figsize=(max(scale * span[0], 7), scale * span[1] + 0.6), layout="constrained"
+    )
     axes, plain = figure.add_subplot(), "#c9dcec"
     nx.draw(
         graph,

@@ -1,13 +1,11 @@
 """report.html: one file that needs no network and runs no script."""
 
 import base64
-import io
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import jinja2
-from matplotlib.figure import Figure
 
 from qhl.estimate.estimate import SIGNIFICANCE, Estimate
 from qhl.report import diagnostics, plots, text
@@ -71,7 +69,5 @@ def _answer(estimate: Estimate) -> dict[str, Any]:
     }
 
 
-def _image(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+def _image(figure: plots.ShownFigure) -> str:
+    return "data:image/png;base64," + base64.b64encode(figure._repr_png_(dpi=110)).decode()

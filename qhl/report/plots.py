@@ -1,5 +1,6 @@
 """Plots of a result. They use no global state of matplotlib."""
 
+import io
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,11 +18,20 @@ _MOST_SERIES = 6
 _MOST_POINTS = 200
 
 
-def panel_grid(count: int, columns: int = 3, height: float = 2.1) -> tuple[Figure, list[Axes]]:
+class ShownFigure(Figure):
+    """A figure that a notebook displays although pyplot does not know it."""
+
+    def _repr_png_(self, dpi: int = 80) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+        return buffer.getvalue()
+
+
+def panel_grid(count: int, columns: int = 3, height: float = 2.1) -> tuple[ShownFigure, list[Axes]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     size = np.array([max(3.4 * columns, 5), height * rows + 0.7])
-    figure = Figure(figsize=tuple(size))
+    figure = ShownFigure(figsize=tuple(size))
     # Fixed margins, in inches: an automatic layout would double the time that a report takes.
     (left, bottom), (right, top) = (0.85, 0.65) / size, 1 - (0.15, 0.5) / size
     figure.subplots_adjust(left, bottom, right, top, wspace=0.22, hspace=0.42)
@@ -61,7 +71,7 @@ def draw_panel(axes: Axes, estimate: Estimate, term: str) -> None:
         tidy(axes, term)
 
 
-def coefficient_figure(estimate: Estimate, terms: Sequence[str]) -> Figure:
+def coefficient_figure(estimate: Estimate, terms: Sequence[str]) -> ShownFigure:
     figure, panels = panel_grid(len(terms), 4 if len(terms) in (4, 7, 8) or len(terms) > 9 else 3)
     for axes, term in zip(panels, terms, strict=True):
         draw_panel(axes, estimate, term)
@@ -70,7 +80,7 @@ def coefficient_figure(estimate: Estimate, terms: Sequence[str]) -> Figure:
     return figure
 
 
-def record_figure(estimate: Estimate, most: int = 12) -> Figure:
+def record_figure(estimate: Estimate, most: int = 12) -> ShownFigure:
     """Records against the fit: a panel for each of the probes that fit worst."""
     records = estimate.records
     names, observable = observable_names(records)
