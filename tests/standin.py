@@ -37,6 +37,7 @@ class Service:
     refuse_submissions: bool = False
     cut_off: int = 0
     logged_out: bool = False
+    no_error_text: bool = False
     hidden: set = field(default_factory=set)
     on_accept: object = None
     tamper: object = None
@@ -115,7 +116,7 @@ def answer_job(service, job_id, action):
         return 200, {"usage": {"status": "complete", "qpu_charge_time_seconds": seconds}}
     elif action == "/results":
         if status != "Completed":
-            return 200, "it went wrong"
+            return (404, {}) if service.no_error_text else (200, "it went wrong")
         job["result"] = job.get("result") or execute(service, job_id)
         service.cut_off -= 1
         return 200, job["result"][: len(job["result"]) // 2 if service.cut_off >= 0 else None]

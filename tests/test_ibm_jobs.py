@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from qiskit import QuantumCircuit
@@ -15,7 +16,7 @@ from qiskit_ibm_runtime.accounts import management
 import qhl
 from qhl.backends import ibm as client
 from qhl.circuits.compiler import Pub
-from qhl.workflow import ledger
+from qhl.workflow import hardware, ledger
 from tests import standin
 from tests.helpers import snapshot
 
@@ -203,11 +204,44 @@ def test_an_expired_login_loses_nothing_and_shows_no_token(ibm, command, tmp_pat
     assert (snapshot(tmp_path / "run"), len(ibm.jobs)) == (before, 2)
 
 
-def test_a_job_that_the_account_cannot_see_is_not_sent_again(ibm, command):
+def test_a_job_that_the_account_cannot_see_is_not_sent_again_and_blocks_no_other(ibm, command):
     command(*SUBMIT)
-    del ibm.jobs["job1"]
-    status, _, error = command(*SUBMIT)
-    assert (status, "cannot see" in error, len(ibm.jobs)) == (1, True, 1)
+    del ibm.jobs["job0"]
+    assert ("cannot see" in command(*SUBMIT, "--retry")[2], len(ibm.jobs)) == (True, 1)
+    ibm.finish()
+    assert any("cannot see" in warning for warning in qhl.collect("run").warnings)
+
+
+def test_a_duplicate_that_is_listed_late_is_cancelled_while_waiting(ibm, monkeypatch):
+    ibm.refuse_after_accepting, ibm.hidden = 1, {"job0"}
+    qhl.submit("e.toml", "run", yes=True)
+    ibm.hidden.clear()
+    assert "duplicate" in qhl.status("run").jobs[0].message
+    monkeypatch.setattr(hardware, "time", SimpleNamespace(sleep=lambda _: ibm.finish()))
+    qhl.collect("run", wait=True)
+    assert ibm.live() == ["job1", "job2"]
+
+
+def test_a_duplicate_adopted_while_adding_shots_counts_towards_them(ibm, tmp_path):
+    ibm.refuse_after_accepting, ibm.hidden = 1, {"job0"}
+    qhl.submit("e.toml", "run", yes=True)
+    ibm.hidden.clear()
+    ibm.finish()
+    (tmp_path / "e.toml").write_text(EXPERIMENT.replace("= 200", "= 100"))
+    jobs = qhl.submit("e.toml", "run", shots=700, yes=True).jobs
+    assert ([job.shots for job in jobs], len(ibm.jobs)) == ([200, 200, 200, 100], 4)
+
+
+def test_an_interrupted_retry_can_be_repeated_and_a_new_method_is_kept(ibm, command):
+    command(*SUBMIT)
+    ibm.set_state("job0", "Failed")
+    ibm.no_error_text = ibm.refuse_submissions = True
+    assert command(*SUBMIT, "--retry-job", 0)[0] == 1
+    ibm.refuse_submissions = False
+    for _ in range(2):
+        assert command(*SUBMIT, "--retry-job", 0, "--method", "smooth")[0] == 0
+    command(*SUBMIT, "--method", "trajectory")
+    assert (len(ibm.jobs), qhl.load_experiment("run/experiment.toml").method) == (3, "trajectory")
 
 
 def test_no_saved_account(ibm, command, tmp_path):
@@ -271,7 +305,10 @@ def test_drift_between_jobs_is_reported(ibm):
 
 
 def test_a_users_runtime_sampler_gets_the_same_protection(ibm):
-    sampler = Sampler(QiskitRuntimeService().backend("ibm_kingston"))
+    class Mine(Sampler):
+        pass
+
+    sampler = Mine(QiskitRuntimeService().backend("ibm_kingston"))
     sampler.options.environment.job_tags = ["mine"]
     made = replace(qhl.load_experiment("e.toml"), backend="aer")
     with pytest.raises(qhl.InputError, match="no paid job"):
@@ -280,6 +317,9 @@ def test_a_users_runtime_sampler_gets_the_same_protection(ibm):
         qhl.submit(made, "run", sampler=sampler, yes=True)
     assert [job["tags"][0] for job in ibm.jobs.values()] == ["mine", "mine"]
     assert (ibm.batches, sampler.options.environment.job_tags) == ({}, ["mine"])
+    sampler.options.twirling.enable_gates = True
+    with pytest.raises(qhl.InputError, match="twirling"):
+        qhl.submit(made, "other", sampler=sampler, yes=True)
 
 
 def test_a_circuit_that_the_device_cannot_run_is_refused(ibm):

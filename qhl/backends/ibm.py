@@ -14,6 +14,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
 from qiskit_ibm_runtime import Batch, IBMBackend, QiskitRuntimeService, Sampler
 from qiskit_ibm_runtime.accounts import AccountNotFoundError, InvalidAccountError
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.decoders.executor.decoder import ExecutorResultDecoder
 from qiskit_ibm_runtime.decoders.executor_sampler.decoder import ClientSideSamplerResultDecoder
 from qiskit_ibm_runtime.decoders.result_decoder import ResultDecoder
@@ -64,7 +65,10 @@ def contacting(purpose: str, service: Any = None) -> Iterator[None]:
             yield
         except QhlError:
             raise
-        except (IBMNotAuthorizedError, InvalidAccountError):
+        except (IBMNotAuthorizedError, InvalidAccountError) as error:
+            # The client blames the key for any failure to list the instances.
+            if isinstance(error, InvalidAccountError) and isinstance(error.__cause__, OSError):
+                raise QhlError(f"could not {purpose}: the network or the service is down") from None
             raise QhlError(f"could not {purpose}: IBM refused the login; {_RELOGIN}") from None
         except (QiskitError, OSError, ValueError, KeyError) as error:
             raise QhlError(f"could not {purpose}: {cleaned(error)}") from None
@@ -90,14 +94,46 @@ def find_backend(service: Any, name: str, options: DeviceOptions, instance: str 
         try:
             if options.fractional:
                 with suppress(IBMInputValueError):  # it has no rzz
-                    return service.backend(name, instance, use_fractional_gates=True)
-            return service.backend(name, instance)
+                    return _loaded(service.backend(name, instance, use_fractional_gates=True))
+            return _loaded(service.backend(name, instance))
         except QiskitBackendNotFoundError:
             # The client reports a failed listing as an empty one, so make a call that would fail.
             service.usage()
             known = [backend.name for backend in service.backends(instance=instance)]
-            hint = suggestion(name, known) if known else "it lists no device"
+            if not known or name in known:
+                raise QhlError(f"IBM did not describe {name} just now; try again") from None
+            hint = suggestion(name, known)
             raise InputError(f"run.backend: this account has no {name}; {hint}") from None
+
+
+def _loaded(backend: Any) -> Any:
+    """The client fetches the calibration on first use; that must be where failures are caught."""
+    _ = backend.target
+    return backend
+
+
+def checked_backend(sampler: Any) -> Any:
+    """The backend of a user's sampler, if its options would give a result that qhl can use."""
+    if not isinstance(sampler, Sampler):
+        raise InputError(
+            "sampler: use qiskit_ibm_runtime.Sampler; the server-side one is deprecated"
+        )
+    options = sampler.finalize_options()
+    unusable = {
+        "twirling": options.twirling.enable_gates or options.twirling.enable_measure,
+        "dynamical_decoupling": options.dynamical_decoupling.enable,
+        "execution.meas_type": options.execution.meas_type != "classified",
+        "execution.init_qubits": not options.execution.init_qubits,
+        "execution.rep_delay": options.execution.rep_delay is not None,
+        "environment.private": options.environment.private,
+    }
+    for name in (name for name, is_set in unusable.items() if is_set):
+        raise InputError(
+            f"sampler: leave options.{name} at its default; it would change the Hamiltonian, the "
+            "cost or the form of the result"
+        )
+    with contacting("look up the device", sampler.backend().service):
+        return _loaded(sampler.backend())
 
 
 def is_ibm(backend: Any) -> bool:
@@ -153,6 +189,9 @@ def tagged_jobs(service: Any, instance: str, tag: str, known_id: str | None) -> 
                 found[known_id] = service.job(known_id)
         jobs = []
         for job_id, job in found.items():
+            # For a failed job the client also fetches the result, after it has noted the state.
+            with suppress(RequestsApiError):
+                job.status()
             state = _STATES.get(job.status(), job.status().lower())
             message = " ".join((job.error_message() or "").split()) if state == "failed" else ""
             jobs.append(RemoteJob(job_id, state, message[:400], job))
@@ -184,7 +223,9 @@ def decode_result(text: str) -> list[Any]:
 
 
 def seconds_used(job: RemoteJob, service: Any) -> float | None:
-    """None until IBM's accounting has ended; the client says 0 then."""
+    """None until IBM's accounting has ended. The client's `usage` would say 0 then."""
     with suppress(QhlError), contacting("read the usage", service):
-        return job.handle.usage() or None
+        usage = job.handle.metrics().get("usage", {})
+        if usage.get("status", "pending") != "pending":
+            return usage.get("qpu_charge_time_seconds")
     return None

@@ -42,6 +42,7 @@ class Compiled:
     wiring: Wiring
     probes: tuple[Pub, ...]
     calibration: tuple[Pub, ...]
+    own_pass_manager: bool
 
     @property
     def pubs(self) -> tuple[Pub, ...]:
@@ -79,7 +80,7 @@ def compile_experiment(
     calibration = _calibration(experiment, steps, wiring) if options.calibration else []
     for pub in (*probes, *calibration) if fast_readout else ():
         _use_fast_readout(pub.circuit, wiring)
-    return Compiled(experiment, wiring, tuple(probes), tuple(calibration))
+    return Compiled(experiment, wiring, tuple(probes), tuple(calibration), pass_manager is not None)
 
 
 def _coupled(qubits: int, steps: Sequence[Step]) -> nx.Graph:

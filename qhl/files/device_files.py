@@ -22,6 +22,7 @@ class DeviceRecord:
     system: list[int]
     ancillas: list[int | None]
     resets: bool
+    own_pass_manager: bool
     published_noise: Noise
     calibration: dict[str, Any]
 

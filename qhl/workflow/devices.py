@@ -44,6 +44,9 @@ def compile_for(
 ) -> Compiled:
     """A run keeps the layout that it began with, whatever today's calibration would prefer."""
     stored = load_device(folder) if folder else None
+    if stored and stored.own_pass_manager != (pass_manager is not None):
+        began = "with" if stored.own_pass_manager else "without"
+        raise InputError(f"pass_manager: this run began {began} one, and its circuits must stay")
     chip = describe_chip(backend)
     placement = Placement(tuple(stored.system), tuple(stored.ancillas)) if stored else None
     for qubit in set(placement.qubits if placement else ()) - set(chip.couplers):
@@ -68,6 +71,7 @@ def remember_device(folder: Path, compiled: Compiled, instance: str | None = Non
             system=list(placement.system),
             ancillas=list(placement.ancillas),
             resets=compiled.wiring.resets,
+            own_pass_manager=compiled.own_pass_manager,
             published_noise=published_noise(compiled),
             calibration=chip_snapshot(chip, active_qubits(compiled)),
         )

@@ -5,6 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,16 @@ from qhl.workflow.devices import (
     remember_device,
     run_costs,
 )
-from qhl.workflow.ledger import ENDED_BADLY, Account, fetch, new_tag, reconcile, seconds_committed
+from qhl.workflow.ledger import (
+    ENDED_BADLY,
+    Account,
+    UnseenJobError,
+    fetch,
+    look_again,
+    new_tag,
+    reconcile,
+    seconds_committed,
+)
 
 _log = logging.getLogger("qhl")
 
@@ -53,21 +63,25 @@ def submit_jobs(
     service: Any,
     sampler: Any,
     pass_manager: Any,
-) -> Account:
+) -> None:
     """Send every batch that has no job yet, and those to retry."""
     check_folder(folder)
     plan_run(folder, experiment, experiment.backend, None)  # refuse another experiment at once
     stored = load_device(folder)
     if sampler is not None:
-        backend = sampler.backend()
+        backend = ibm.checked_backend(sampler)
     else:
         backend = find_device(experiment, service, stored.instance if stored else None)
-    account = Account(backend.service, str(stored.instance if stored else backend._instance))
+    account = Account(backend.service, str(backend._instance))
     if stored:
+        if stored.instance != account.instance:
+            raise InputError("sampler: is on another instance than this run's earlier jobs")
         with locked(folder):
-            run = open_run(folder)
-            if experiment.shots <= sum(run.manifest.batches) and not _unsent(run, account, retry):
-                return account  # nothing to spend, so today's calibration does not matter
+            unsent = _unsent(open_run(folder), account, retry)
+            run = plan_run(folder, experiment, experiment.backend, None)
+            if not unsent and run.manifest == open_run(folder).manifest:
+                save_run(run)
+                return  # nothing to spend, so today's calibration does not matter
     compiled = compile_for(experiment, backend, folder, pass_manager)
     ibm.check_runnable(compiled.pubs, backend)
     size = shots_per_job(compiled)
@@ -76,9 +90,11 @@ def submit_jobs(
         run = plan_run(folder, experiment, experiment.backend, size)
         approved = _approve(run, compiled, run.pending, yes)
     with locked(folder):
+        # Settling the stored jobs can adopt a duplicate, so it comes before any new batch.
+        unsent = _unsent(open_run(folder), account, retry) if is_run(folder) else []
+        known = len(open_run(folder).manifest.batches) if is_run(folder) else 0
         run = plan_run(folder, experiment, experiment.backend, size)
-        unsent = _unsent(run, account, retry) if is_run(folder) else run.pending
-        run = plan_run(folder, experiment, experiment.backend, size)  # with any adopted duplicate
+        unsent += range(known, len(run.manifest.batches))
         if max(run.manifest.batches) > compiled.wiring.chip.max_shots:
             raise InputError("run.shots: is too many for one run directory; split the run")
         if unsent and not approved:
@@ -89,37 +105,56 @@ def submit_jobs(
         with ibm.opened_sampler(backend, batched, sampler) as sender:
             for index in unsent:
                 _send(run, index, compiled, sender, account)
-    return account
+        look_again(run, unsent, account)
 
 
 def gather(run: Run, account: Account) -> list[str]:
     """Fetch what has finished, and return what went wrong. One bad job stops no other."""
     problems, index = [], 0
     while index < len((run := open_run(run.folder)).manifest.batches):
-        if not run.batch_path(index).exists() and (job := reconcile(run, index, account)):
-            if job.state == "done":
-                try:
-                    fetch(run, index, job, account, _device(run))
-                except QhlError as error:
-                    problems.append(str(error))
-            elif job.state in ENDED_BADLY:
-                reason = f" ({job.message})" if job.message else ""
+        try:
+            job = None if run.batch_path(index).exists() else reconcile(run, index, account)
+            if job and job.state == "done":
+                fetch(run, index, job, account, _device(run))
+            elif job and job.state in ENDED_BADLY:
                 fate = "failed" if job.state == "failed" else "was cancelled"
+                reason = f" ({job.message})" if job.message else ""
                 problems.append(
                     f"job {index} ({job.id}) {fate}{reason}; "
                     f"to pay for it again, submit with --retry-job {index}"
                 )
+        except QhlError as error:
+            problems.append(str(error))
         index += 1
-    return problems
+    return list(dict.fromkeys(problems))
+
+
+def cancel_jobs(run: Run, account: Account) -> None:
+    problems = []
+    for index in run.pending:
+        try:
+            job = reconcile(run, index, account)
+            if job and job.state in ("queued", "running"):
+                ibm.stop(job, account.service)
+                reconcile(run, index, account)
+        except QhlError as error:
+            problems.append(str(error))
+    if problems:
+        raise QhlError("; ".join(dict.fromkeys(problems)))
 
 
 def wait_for_jobs(run: Run, account: Account) -> None:
-    """Until no job is queued or running. It holds no lock, so another process can cancel."""
+    """Until no job is queued or running. It leaves the lock free for a cancel."""
     pause, reported = 0.5, None
     while True:
-        last = [a for index in run.pending for a in load_attempts(run, index)[-1:]]
-        states = [job.state for attempt in last for job in account.jobs(attempt)[:1]]
-        waiting = sum(state not in ("done", *ENDED_BADLY) for state in states)
+        waiting = 0
+        for index in run.pending:
+            jobs = [job for last in load_attempts(run, index)[-1:] for job in account.jobs(last)]
+            alive = [job for job in jobs if job.state not in ("done", *ENDED_BADLY)]
+            waiting += bool(alive)
+            if alive and len(jobs) > 1:
+                with suppress(QhlError), locked(run.folder):  # if it fails, the next round tries
+                    reconcile(run, index, account)
         if not waiting:
             return
         if waiting != reported:
@@ -136,12 +171,20 @@ def _device(run: Run) -> DeviceRecord:
 
 
 def _unsent(run: Run, account: Account, retry: bool | Sequence[int]) -> list[int]:
-    jobs = {index: reconcile(run, index, account) for index in run.pending}
-    ended = [index for index, job in jobs.items() if job and job.state in ENDED_BADLY]
+    unsent, ended = [], []
+    for index in run.pending:
+        try:
+            job = reconcile(run, index, account)
+        except UnseenJobError as error:
+            _log.warning("%s.", error)
+            continue
+        unsent += [index] * (job is None)
+        ended += [index] * (job is not None and job.state in ENDED_BADLY)
     again = ended if retry is True else list(retry or ())
     for index in set(again) - set(ended):
-        raise InputError(f"retry: job {index} has not failed and was not cancelled")
-    return [index for index, job in jobs.items() if job is None or index in again]
+        if len(load_attempts(run, index)) < 2:  # else this is an interrupted retry, repeated
+            raise InputError(f"retry: job {index} has not failed and was not cancelled")
+    return sorted({*unsent, *set(again).intersection(ended)})
 
 
 def _approve(run: Run, compiled: Compiled, unsent: list[int], yes: bool) -> float:

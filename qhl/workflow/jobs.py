@@ -137,20 +137,15 @@ def cancel(out: StrPath, *, service: Any = None) -> Status:
     """Cancel a run's queued and running jobs. Finished ones can still be collected."""
     run = open_run(Path(out))
     if account := _account(run, service):
-        from qhl.backends.ibm import stop
-        from qhl.workflow.ledger import reconcile
+        from qhl.workflow.hardware import cancel_jobs
 
         with locked(run.folder):
-            for index in run.pending:
-                job = reconcile(run, index, account)
-                if job and job.state in ("queued", "running"):
-                    stop(job, account.service)
-                    reconcile(run, index, account)
+            cancel_jobs(run, account)
     return _status(open_run(run.folder), None)
 
 
 def _is_on_ibm(sampler: Any) -> bool:
-    if not type(sampler).__module__.startswith("qiskit_ibm_runtime"):
+    if not any(base.__module__.startswith("qiskit_ibm_runtime") for base in type(sampler).__mro__):
         return False
     from qhl.backends.ibm import is_ibm
 
@@ -174,6 +169,8 @@ def _status(run: Run, account: Any) -> Status:
             asked = account.jobs(attempt) if account and index not in done else []
             latest = next(iter(asked), attempt)
             state = job.state if index in done or latest.id is None else latest.state
-            job = Job(index, shots, state, latest.id, latest.message)
+            doubled = sum(other.state in ("queued", "running") for other in asked) > 1
+            message = "has a duplicate; collect cancels it" if doubled else latest.message
+            job = Job(index, shots, state, latest.id, message)
         jobs.append(job)
     return Status(tuple(jobs))

@@ -7,6 +7,7 @@ with that tag always tells what really happened.
 import logging
 import time
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +24,10 @@ ENDED_BADLY = ("failed", "cancelled")
 _PROGRESS = ("cancelled", "failed", "queued", "running", "done")
 _DOWNLOAD_TRIES = 3
 _log = logging.getLogger("qhl")
+
+
+class UnseenJobError(QhlError):
+    """A recorded job that IBM does not show."""
 
 
 @dataclass(frozen=True)
@@ -62,24 +67,35 @@ def reconcile(run: Run, index: int, account: Account) -> ibm.RemoteJob | None:
     if not jobs:
         if attempt.id is None:
             return None
-        raise QhlError(
+        raise UnseenJobError(
             f"job {attempt.id} was submitted, but this account cannot see it; use the account "
             "that submitted it. Nothing is sent again"
         )
     kept, *duplicates = jobs
-    for job in duplicates:
-        if job.state in ("queued", "running") and ibm.stop(job, account.service):
+    for place, job in enumerate(duplicates):
+        if job.state not in ("queued", "running"):
+            continue
+        if ibm.stop(job, account.service):
             _log.warning("Cancelled job %s, a duplicate of %s.", job.id, kept.id)
+        else:  # it ended just now, perhaps with shots
+            duplicates[place] = next((j for j in account.jobs(attempt) if j.id == job.id), job)
     updated = replace(attempt, id=kept.id, state=kept.state, message=kept.message)
     if kept.state in ("done", *ENDED_BADLY):
         charged = ibm.seconds_used(kept, account.service)
-        updated = replace(updated, seconds=charged or attempt.seconds * (kept.state != "cancelled"))
+        updated = replace(updated, seconds=attempt.seconds if charged is None else charged)
     if updated != attempt:
         save_attempts(run, index, [*attempts[:-1], updated])
     for job in duplicates:
         if job.state == "done":
             _adopt(open_run(run.folder), index, replace(updated, id=job.id))
     return kept
+
+
+def look_again(run: Run, sent: Sequence[int], account: Account) -> None:
+    """A duplicate may be listed only a moment after its twin."""
+    time.sleep(LISTING_LAG / 5 if sent else 0)
+    for index in sent:
+        reconcile(run, index, account)
 
 
 def fetch(run: Run, index: int, job: ibm.RemoteJob, account: Account, device: DeviceRecord) -> None:
