@@ -53,6 +53,7 @@ def plan(
     target: float | None = None,
     backend: str | None = None,
     shots: int | None = None,
+    seed: int | None = None,
     as_printed: bool = False,
 ) -> None:
     """Say what a run would cost and how precise it would be, without running it.
@@ -62,9 +63,14 @@ def plan(
         target: The wanted rms error of every coefficient. By default 0.03/duration.
         backend: Overrides the file's backend.
         shots: Overrides the file's shots per probe.
+        seed: Overrides the file's seed, which chooses the probes.
         as_printed: Show the paper's bound without its corrections.
     """
-    print(qhl.plan(file, target=target, backend=backend, shots=shots, corrected=not as_printed))
+    print(
+        qhl.plan(
+            file, target=target, backend=backend, shots=shots, seed=seed, corrected=not as_printed
+        )
+    )
 
 
 @Parameter(name="*")

@@ -148,6 +148,7 @@ def test_a_folder_with_another_experiment_is_left_alone(command, file, tmp_path)
         ("run", file, "--out", run, "--backend", "model", "--shots", 10),
         ("run", file, "--out", fitted),
         ("fit", other, "--out", run),
+        ("fit", run, "--experiment", changed, "--out", run),
         ("fit", other, "--out", fitted),
         ("export", changed, "--out", circuits),
     ):

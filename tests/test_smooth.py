@@ -123,7 +123,7 @@ def test_a_sign_that_the_probes_cannot_tell_is_stated():
     made = blind({"X0": -0.8}, 1, constant=["X0"], probes=["Z0+", "Z0-"])
     result = smooth(made)
     assert np.abs(result.values) == pytest.approx(0.8, abs=0.03)
-    assert result.unidentifiable == ("X0",)
+    assert (result.unidentifiable, result.significant_terms) == (("X0",), ())
     assert coverage(result, made) == 1
     near = smooth(replace(made, hamiltonian={"X0": -0.7}, planted={"X0": -0.1}))
     assert near.values == pytest.approx(-0.8, abs=0.03)
@@ -134,7 +134,10 @@ def test_a_sign_that_the_probes_cannot_tell_is_stated():
 @pytest.mark.parametrize("steps", [1, 2, 3])
 def test_the_shortest_windows(steps):
     made = blind({"X0": 0.7}, 1, steps=steps, duration=0.2 * steps, shots=20_000)
-    assert rms(errors(smooth(made), made)) < 0.05
+    for method in ("smooth", "trajectory"):
+        result = qhl.run(made, method=method)
+        assert rms(errors(result, made)) < 0.05
+        assert np.isfinite(result.stderr).all()
 
 
 def test_the_unit_of_time_does_not_matter():
@@ -145,3 +148,35 @@ def test_the_unit_of_time_does_not_matter():
     fast = qhl.fit(in_seconds, replace(made, duration=3e-6, gamma=0.5e6))
     assert fast.values * 1e-6 == pytest.approx(slow.values, abs=2e-3)
     assert fast.stderr * 1e-6 == pytest.approx(slow.stderr, rel=0.1)
+
+
+def rotation_table(times, area, stderr=0.02):
+    z = np.concatenate([np.cos(2 * area), np.sin(2 * area)])
+    z += np.random.default_rng(0).normal(0, 0.02, len(z))
+    probe = ["Z0+"] * len(times) + ["Y0+"] * len(times)
+    return {"probe": probe, "qubit": 0, "time": np.tile(times, 2), "z": z, "stderr": stderr}
+
+
+ANALOG = {"evolution": "continuous", "mode": "projective"}
+
+
+@pytest.mark.parametrize("start", [5, 12])
+def test_a_fast_ramp_slips_no_phase(start):
+    times = np.linspace(0.025, 2, 80)
+    table = rotation_table(times, start * times + 1.5 * times**2)
+    result = qhl.fit(table, qhl.Experiment(1, learn=["X0"], **ANALOG))
+    assert result.values[0] == pytest.approx(start + 3 * result.times, abs=0.1)
+
+
+def test_a_constant_is_found_from_records_that_start_many_periods_late():
+    times = np.linspace(10, 12, 41)
+    result = qhl.fit(rotation_table(times, 5 * times), qhl.Experiment(1, constant=["X0"], **ANALOG))
+    assert result.values == pytest.approx(5, abs=0.002)
+
+
+def test_too_few_records_for_a_scatter_give_no_error_bar_and_percentages_are_refused():
+    made = qhl.Experiment(1, constant=["X0"], **ANALOG)
+    table = rotation_table(np.array([0.2]), np.array([0.2]), stderr=np.nan)
+    assert np.isnan(qhl.fit(table, made).stderr).all()
+    with pytest.raises(qhl.InputError, match="percentage"):
+        qhl.fit(table | {"z": 100 * table["z"]}, made)

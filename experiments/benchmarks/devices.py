@@ -1,7 +1,7 @@
 """Fake devices: what is found, what is falsely flagged, and how fast a long chain compiles."""
 
 from dataclasses import replace
-from tempfile import TemporaryDirectory
+from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from qhl.workflow.devices import QPU_SECONDS, run_costs
 
 PLANTED = {"X1": 0.05, "Z0": 0.05, "Z1 Z2": 0.05}
 CASES = (("fake_kingston", 3), ("fake_fez", 3), ("fake_kingston", 4))
+# Sampling takes most of the time, so the runs are kept; a second call only fits them again.
+RUNS = Path("out/benchmarks")
 
 
 def experiment_on(backend: str, qubits: int, **changes: object) -> qhl.Experiment:
@@ -32,6 +34,11 @@ def experiment_on(backend: str, qubits: int, **changes: object) -> qhl.Experimen
     )
 
 
+def sampled_fit(experiment: qhl.Experiment, folder: Path) -> qhl.Result:
+    qhl.submit(experiment, folder)
+    return qhl.fit(folder)
+
+
 def describe(result: qhl.Result) -> str:
     found = {entry.term: entry for entry in result.differences}
     values = ", ".join(f"{t} {found[t].difference:.4f} ± {found[t].stderr:.4f}" for t in PLANTED)
@@ -45,9 +52,9 @@ def planted() -> None:
         experiment = experiment_on(backend, qubits, planted=PLANTED, shots=shots)
         compiled = compile_experiment(experiment, describe_chip(fake_backend(backend)))
         print(f"  {backend}, n = {qubits}, {run_costs(compiled, [shots])[QPU_SECONDS]:.0f} QPU s")
-        with TemporaryDirectory() as folder:
-            print("    with noise:", describe(qhl.run(experiment, folder)))
-            blind = qhl.fit(qhl.read_data(folder), replace(experiment, learn_noise=False))
+        folder = RUNS / f"{backend}-{qubits}-planted"
+        print("    with noise:", describe(sampled_fit(experiment, folder)))
+        blind = qhl.fit(qhl.read_data(folder), replace(experiment, learn_noise=False))
         worst = max(abs(e.difference - PLANTED.get(e.term, 0)) for e in blind.differences)
         print(f"    noise-blind: {describe(blind)}; largest error {worst:.3f}", flush=True)
 
@@ -58,9 +65,9 @@ def false_alarms() -> None:
         shots = 400 if qubits == 3 else 150  # Aer is five times slower on the bridged line
         experiment, flagged, parts = experiment_on(backend, qubits, shots=shots), 0, []
         for seed in range(10):
-            with TemporaryDirectory() as folder:
-                result = qhl.run(experiment, folder, seed=seed)
-                parts.append(qhl.read_data(folder))
+            folder = RUNS / f"{backend}-{qubits}-seed-{seed}"
+            result = sampled_fit(replace(experiment, seed=seed), folder)
+            parts.append(qhl.read_data(folder))
             flagged += bool(result.significant_terms or result.suggested_terms or not result.fits)
         pooled = qhl.fit(join_shots(parts), experiment)
         pulls = np.array([entry.difference / entry.stderr for entry in pooled.differences])

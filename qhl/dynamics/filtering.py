@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from qhl.dynamics import filter_kernels
+from qhl.dynamics import lane_kernels
 from qhl.dynamics.channels import Channel, exponentials
-from qhl.dynamics.filter_kernels import Readings
 from qhl.dynamics.kernels import Program
+from qhl.dynamics.lane_kernels import Readings
 from qhl.dynamics.lanes import LANES
 from qhl.dynamics.propagation import make_program
 from qhl.dynamics.schedule import Schedule
@@ -101,7 +101,7 @@ def prepare_pass(
     """Fill in the schedule's amounts, and keep the measurements in `measured` (step, qubit).
 
     `slopes` are the derivatives by the parameters of the amounts, and of the readout's loss and
-    offset at each (step, qubit). `blur` is a least readout loss for projective reads.
+    offset at each (step, qubit). `blur` is the share of direct reads that are coin tosses.
     """
     kept = (plan.step < 0) | measured[plan.step, plan.qubit]
     kept[np.flatnonzero(kept & (plan.step >= 0))[-1] + 1 :] = False
@@ -112,8 +112,9 @@ def prepare_pass(
     step, qubit = step[reads], qubit[reads]
     strength = plan.strengths[step, qubit]
     direct = strength == 1
-    loss = np.where(direct, noise.direct_loss[qubit] + blur, noise.weak_loss[qubit])
+    loss = np.where(direct, noise.direct_loss[qubit], noise.weak_loss[qubit])
     offset = np.where(direct, noise.direct_offset[qubit], noise.weak_offset[qubit])
+    kept_share = 1 - blur * direct
     # A state vector is needed again only before each step's first measurement.
     saves = np.diff(step, prepend=-1) != 0 if plan.pure else np.ones(len(step), dtype=bool)
     bit = step * plan.strengths.shape[1] + qubit
@@ -121,8 +122,8 @@ def prepare_pass(
         plan.pure,
         np.where(reads, np.cumsum(reads) - 1, -1),
         bit,
-        strength * (1 - loss),
-        offset,
+        kept_share * strength * (1 - loss),
+        kept_share * offset,
         np.sqrt(1 - strength**2),
         np.where(saves, np.cumsum(saves) - 1, -1),
         plan.z_rows[qubit],
@@ -133,10 +134,12 @@ def prepare_pass(
     rows = sparse.csr_array((len(channel) + len(bit), 0))
     if slopes is not None:
         of_amounts, of_loss, of_offset = slopes
-        of_contrast = sparse.diags_array(-strength) @ of_loss[bit]
+        of_contrast = sparse.diags_array(-kept_share * strength) @ of_loss[bit]
         stacked = sparse.vstack([speed * of_amounts, of_contrast], format="csr")
         order = np.where(reads, len(amounts) + readings.number, source)
-        rows = sparse.vstack([stacked[order], of_offset[bit]], format="csr")
+        rows = sparse.vstack(
+            [stacked[order], sparse.diags_array(kept_share) @ of_offset[bit]], format="csr"
+        )
     program = make_program(plan.channels, channel, turns, rows)
     inverses = exponentials(plan.channels, channel, -turns)
     return Pass(plan.tables, plan.initial, program, readings, inverses, rows.shape[1])
@@ -147,7 +150,7 @@ def draw_shots(
 ) -> NDArray[np.uint8]:
     """Packed shots of `width` bits; those that the pass does not measure stay 0."""
     draws = random.random((-(-count // LANES), len(run.readings.bit), LANES), dtype=np.float32)
-    filter_kernels.sample(run.tables, run.program, run.readings, run.initial[probe], draws)
+    lane_kernels.sample(run.tables, run.program, run.readings, run.initial[probe], draws)
     bits = np.zeros((count, width), dtype=np.uint8)
     bits[:, run.readings.bit] = _by_shot(draws < 0, count)
     return pack(bits)
@@ -161,7 +164,7 @@ def follow_shots(
     blocks = -(-len(packed) // LANES)
     expected = np.zeros((blocks * means, len(run.readings.bit), LANES), dtype=np.float32)
     scores = np.zeros((blocks * (run.parameters > 0), run.parameters, LANES), dtype=np.float32)
-    total = filter_kernels.follow(
+    total = lane_kernels.follow(
         run.tables, run.program, run.readings, run.inverses, run.initial[probe],
         np.require(packed, requirements=["C", "W"]), expected, scores,
     )  # fmt: skip

@@ -232,19 +232,3 @@ def _overlaps(
                     total[read, column] += product[read, column]
             filled = 0
     return total
-
-
-@kernel
-def pull_back(
-    tables: Tables, program: Program, stops: Integers, rows: Integers, observables: Floats
-) -> None:
-    """The Heisenberg picture: column k becomes the observable at t = 0 whose expectation is that of
-    rows[k] after stops[k] operations. The latest come first."""
-    width = np.int64(0)
-    for done in range(stops[0], -1, -1):
-        while width < len(stops) and stops[width] == done:
-            observables[rows[width], width] = 1.0
-            width += 1
-        if done > 0:
-            a, b, c, d, factor = five(program.maps, done - 1)
-            apply_map(tables, program.channel[done - 1], (a, c, b, d, factor), observables, width)

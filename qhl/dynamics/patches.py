@@ -175,7 +175,7 @@ def patch_values(
 
 
 def piece_values(piece: Piece) -> Floats:
-    return expectations(*_loaded(piece))
+    return expectations(*_loaded(piece), precise=piece.patch.region is None)
 
 
 def piece_sensitivities(piece: Piece) -> Floats:

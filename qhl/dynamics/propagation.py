@@ -9,6 +9,8 @@ from scipy import sparse
 from qhl.dynamics import kernels
 from qhl.dynamics.channels import Channel, exponentials, generators
 from qhl.dynamics.kernels import Program
+from qhl.dynamics.lane_kernels import pull_back
+from qhl.dynamics.lanes import LANES
 from qhl.dynamics.schedule import Schedule
 from qhl.dynamics.system import System
 from qhl.machine import parallel_map, require_memory, thread_count, usable_memory
@@ -18,7 +20,6 @@ from qhl.model.arrays import Floats, Integers
 _DECAY_BETWEEN_CHECKPOINTS = 8.0
 # Below this many updated numbers, threads cost more than they save.
 _WORTH_A_THREAD = 2e6
-_FEW_ROWS = 256
 
 
 class Reads(NamedTuple):
@@ -57,16 +58,20 @@ def make_program(
     )
 
 
-def expectations(evolution: Evolution, reads: Reads) -> Floats:
-    """The value of each read, by moving the states or the observables, whichever are fewer."""
+def expectations(evolution: Evolution, reads: Reads, *, precise: bool = True) -> Floats:
+    """The value of each read. Unless `precise`, to about 10⁻⁶: observables then run backwards in
+    single precision, which is several times faster than running all probes forwards."""
     size, probes = evolution.initial.shape
     stops = evolution.schedule.reads[reads.step]
     latest_first, column = np.unique(-(stops * size + reads.row), return_inverse=True)
-    if len(latest_first) < probes and size > _FEW_ROWS:
-        system, observables = evolution.system, np.zeros((size, len(latest_first)))
+    if not precise and len(latest_first) < LANES * probes / 2:
+        system, found = evolution.system, []
         program = make_program(system.channels, evolution.schedule.channel, evolution.amounts)
-        kernels.pull_back(system.tables, program, *np.divmod(-latest_first, size), observables)
-        return (evolution.initial.T @ observables)[reads.probe, column]
+        for start in range(0, len(latest_first), LANES):
+            ends, rows = np.divmod(-latest_first[start : start + LANES], size)
+            observables = pull_back(system.tables, program, ends, rows, size)
+            found.append(evolution.initial.T @ observables)
+        return np.hstack(found)[reads.probe, column]
     steps, step_index = np.unique(reads.step, return_inverse=True)
     rows, row_index = np.unique(reads.row, return_inverse=True)
     seen = snapshots(evolution, evolution.schedule.reads[steps], rows)

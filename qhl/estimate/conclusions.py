@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from qhl.dynamics.truncation import Truncation
 from qhl.estimate.estimate import POOR_FIT, Difference, Estimate, NoiseEstimate
@@ -59,6 +60,10 @@ def conclude(
     ratio = None if goodness.chi2 is None or goodness.dof < 1 else goodness.chi2 / goodness.dof
     poor = goodness.p_value is not None and goodness.p_value < POOR_FIT
     excess = max(ratio, 1.0) if poor and ratio else 1.0
+    # Errors taken from the scatter are themselves uncertain, and need a few spare records.
+    unjudged = method == "smooth" and goodness.chi2 is None and goodness.dof < 3
+    if method == "smooth" and goodness.chi2 is None and not unjudged:
+        excess = float(special.stdtrit(goodness.dof, 0.995) / special.ndtri(0.995)) ** 2
 
     means, variances = term_posteriors(parameters, fit.marginals, fit.smoothings)
     blindspots = rotating_frames(experiment, records)
@@ -67,7 +72,7 @@ def conclude(
     blindspots += [blindspot for blindspot in flat if not lost.issuperset(blindspot.terms)]
     lost.update(*(blindspot.terms for blindspot in flat))
     stderr = np.sqrt(excess * variances)
-    stderr[[term in lost or not fit.converged for term in terms]] = np.nan
+    stderr[[term in lost or unjudged or not fit.converged for term in terms]] = np.nan
     for rival in fit.rivals:
         other, _ = term_posteriors(parameters, rival.marginals, rival.smoothings)
         blindspot, stderr = _cover_rival(terms, means, other, stderr)
@@ -77,7 +82,7 @@ def conclude(
     differences = []
     for index, term in enumerate(terms):
         chance = None
-        if not np.isnan(stderr[index, -1]):
+        if not np.isnan(stderr[index, -1]) and term not in lost:
             alone = difference_p_value(
                 fit.marginals[index], parameters.splines, parameters.widest, excess
             )
@@ -94,6 +99,17 @@ def conclude(
     if p_value is not None and p_value < POOR_FIT:
         doubts += stray_records(records, fitted)
     noise = _noise_estimates(fit, excess)
+    if unjudged:
+        doubts.append("There are too few records to take errors from their scatter; give stderr.")
+    if fast := [
+        t
+        for t, row in zip(terms, means, strict=True)
+        if t not in lost and abs(row).max() > parameters.widest
+    ]:
+        doubts.append(
+            f"{', '.join(fast)} turns the state by over two radians between records, which they "
+            "cannot tell from a turn the other way. Use shorter steps."
+        )
     if not fit.converged:
         doubts.append("The fit did not converge, so the coefficients have no error bars.")
     return Estimate(
@@ -164,7 +180,7 @@ def _fit_warnings(
         if experiment.evolution == "continuous" and not experiment.learn_time_offset:
             causes.append("time_offset")
         doubts.append(
-            f"The model does not fit the data (χ²/dof = {ratio:.3g}, p = {p_value:.1g}), so do not "
+            f"The model does not fit the data (χ²/dof = {ratio:.3g}, {_p(p_value)}), so do not "
             f"trust these coefficients. [learn] may lack {' or '.join(causes)}, or the fit may sit "
             "in a false optimum."
             + " Error bars were widened by √(χ²/dof), which does not cover bias."
@@ -173,13 +189,17 @@ def _fit_warnings(
     if missing:
         listed = "; ".join(
             f"{entry.term} ({'changing in time' if entry.varies else f'about {entry.size:+.2g}'}, "
-            f"p = {entry.p_value:.1g})"
+            f"{_p(entry.p_value)})"
             for entry in missing
         )
         doubts.append(
             f"The model seems to lack {listed}. Add that to [learn], or fit with --add-terms."
         )
     return doubts
+
+
+def _p(value: float) -> str:
+    return "p < 1e-9" if value < 1e-9 else f"p = {value:.1g}"
 
 
 def _cover_rival(
@@ -202,7 +222,13 @@ def _cover_rival(
         ), stderr
     widened = np.where(differing[:, None], np.maximum(stderr, gap / 1.9), stderr)
     mostly = tuple(term for term, row in zip(terms, apart, strict=True) if row.mean() > 0.5)
-    return Blindspot(mostly, f"{message} The error bars cover both."), widened
+    sizes = ", ".join(
+        f"|{term}| averages {abs(mean):.5g} ± {error:.2g}"
+        for term, mean, error in zip(terms, means[:, -1], stderr[:, -1], strict=True)
+        if term in mostly[:5]
+    )
+    sizes = f" Either way, {sizes}." * bool(sizes)
+    return Blindspot(mostly, f"{message} The error bars cover both.{sizes}"), widened
 
 
 def _noise_estimates(fit: Fit, excess: float) -> tuple[NoiseEstimate, ...]:

@@ -48,6 +48,9 @@ class Likelihood(Protocol):
     def until(self, step: int, vector: Floats) -> Self:
         """The likelihood of the data up to this record time alone, good enough near `vector`."""
 
+    def foreseen(self, vector: Floats, known: int, wanted: int) -> int:
+        """The last record time, up to `wanted`, that a fit until `known` still roughly predicts."""
+
     def screening(self) -> Self:
         """A cheaper part of the data: what costs too much there costs too much in all of it."""
 

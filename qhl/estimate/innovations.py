@@ -78,4 +78,6 @@ def judge_innovations(by_probe: Sequence[Innovations], fitted: float) -> Goodnes
     if not tests:
         return Goodness(None, 0.0, None)
     p_value, chi2, dof = min(tests)
+    if p_value > 0.01:  # the small tests' χ²/dof scatters so much that it would only alarm
+        _, chi2, dof = tests[0]
     return Goodness(chi2, dof, 1 - (1 - p_value) ** len(tests) if p_value > 1e-9 else 3 * p_value)

@@ -216,8 +216,8 @@ def _bias_warning(
         bias = np.inf
     if bias < np.sqrt(np.mean(stderr**2)):
         return []
-    size = f"roughly {bias:.2g}" if np.isfinite(bias) else "large"
+    size = f"at least about {bias:.2g}" if np.isfinite(bias) else "large"
     return [
         f"The error bars show shot noise alone. The bias from the filter and the finite steps is "
-        f"{size}, which is more. The method smooth has no such bias."
+        f"{size}, and can be many times that. The method smooth has no such bias."
     ]

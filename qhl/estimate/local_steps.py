@@ -55,8 +55,8 @@ def check_visible(experiment: Experiment, monitored: Sequence[int]) -> None:
     hidden = [term for term in experiment.unknown_terms if term not in seen]
     if hidden:
         raise InputError(
-            f"learn: the local estimator cannot see {', '.join(hidden)}, which commute with Z on "
-            "every monitored qubit; use the method smooth, which sees them through later dynamics"
+            f"learn: the local estimator cannot see terms that commute with Z on every monitored "
+            f"qubit ({', '.join(hidden)}); use smooth, which sees them through later dynamics"
         )
 
 

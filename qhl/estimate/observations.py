@@ -67,6 +67,7 @@ def observe(records: Records, experiment: Experiment) -> Observations:
     times, step = _time_grid(records.time, experiment)
     strength = _strengths(records, experiment, times, step)
     stderr, counted, warnings = _standard_errors(records, strength, step)
+    _check_range(records, strength, stderr)
     derived = np.isnan(records.stderr) & counted & (strength < 1)
     if derived.any() and not experiment.has_steps and np.ptp(np.diff(times)) > 0.1 * _gap(times):
         warnings.append(
@@ -99,6 +100,17 @@ def observe(records: Records, experiment: Experiment) -> Observations:
     return Observations(
         rows, times, step[first], strength[first], all_counted, repeats, tuple(warnings)
     )
+
+
+def _check_range(records: Records, strength: Floats, stderr: Floats) -> None:
+    absurd = np.abs(records.z) > 3 / strength + 10 * np.nan_to_num(stderr)
+    if absurd.any():
+        row = absurd.argmax()
+        raise InputError(
+            f"z: is {records.z[row]:g} for probe {records.probes[records.probe_index[row]]}, qubit "
+            f"{records.qubit[row]} at t = {records.time[row]:g}; it must be an expectation value, "
+            "from −1 to 1, and not a count or a percentage"
+        )
 
 
 def _gap(times: Floats) -> float:

@@ -22,6 +22,8 @@ from qhl.records.averaging import outcome_stderr
 MAX_CORRELATED_ROWS = 1500
 # Data without noise still needs weights; this is about the accuracy of the model itself.
 _LEAST_SCATTER = 1e-5
+# Past this miss, a descent might catch up with the records by a whole turn the wrong way.
+_LOST_TRACK = 0.4
 
 
 Whiteners = tuple[tuple[Integers, Floats], ...]
@@ -97,6 +99,13 @@ class RecordLikelihood:
     def until(self, step: int, vector: Floats) -> "RecordLikelihood":
         rows = self.model.observations.step <= step
         return RecordLikelihood(self.model.select(rows).adapted(vector), self.stderr[rows])
+
+    def foreseen(self, vector: Floats, known: int, wanted: int) -> int:
+        step, z = self.model.wanted.step, self.model.observations.records.z
+        excess = (z - self.predict(vector)) ** 2 - 2 * self.stderr**2
+        rows = np.bincount(step, minlength=wanted + 1)
+        lost = np.bincount(step, excess, minlength=wanted + 1) > _LOST_TRACK**2 * rows
+        return known + int(np.append(lost[known + 1 : wanted + 1], True).argmax())
 
     def screening(self) -> "RecordLikelihood":
         return self

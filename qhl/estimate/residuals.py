@@ -43,7 +43,11 @@ def stray_records(records: Records, fitted: Floats) -> list[str]:
         worst = max(means, key=means.__getitem__)
         others = [value for key, value in means.items() if key != worst]
         chance = 8 * np.sqrt(2 * len(means) / len(records))
-        if others and means[worst] > max(1 + chance, 1 + 2 * (max(others) - 1), 1.5):
+        if (
+            others
+            and np.median(others) < 20
+            and means[worst] > max(1 + chance, 1 + 2 * (max(others) - 1), 1.5)
+        ):
             label = f"{worst:g}" if name == "time" else worst
             sentences.append(
                 f"The records of {name} {label} stand out, with χ² per row of {means[worst]:.3g} "

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from qhl.estimate.descent import descend
 from qhl.estimate.parameters import Parameters
@@ -95,6 +96,11 @@ def _restarts(fit: Fit) -> Iterator[Floats]:
         large = _phase_apart(parameters, start, fit.vector) > 0.3
         if intricate and large:
             yield start
+        # A spike whose area is a whole turn leaves the records as they were.
+        despiked = fit.vector.copy()
+        despiked[block] = median_filter(fit.vector[block], 9, mode="nearest")
+        if np.abs(despiked - fit.vector).max() > parameters.widest / 2:
+            yield despiked
 
 
 def _flips(fit: Fit, records: Records) -> Iterator[Floats]:

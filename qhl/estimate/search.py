@@ -24,6 +24,7 @@ from qhl.model.arrays import Floats
 Kind = TypeVar("Kind", bound=Likelihood)
 
 _MAX_ROUNDS = 8
+_SCREENED_PHASE = 200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +90,19 @@ def grow(
     """
     parameters = likelihood.parameters
     size = parameters.widest / 10
-    for step in steps:
-        window = likelihood.until(step, vector)
-        quadratic = window.quadratic(vector)
-        size = _favoured_size(quadratic, parameters, size)
-        prior = shared_prior(parameters, size)
-        end = descend(window, quadratic, prior, 10.0 + slack * parameters.size, 12)
-        vector = end.best
+    known = 0
+    for wanted in steps:
+        while known < wanted:
+            window, step = likelihood.until(wanted, vector), wanted
+            if known:
+                least = min(wanted, known + 1 + known // 16)
+                step = max(least, window.foreseen(vector, known, wanted))
+                window = window if step == wanted else likelihood.until(step, vector)
+            quadratic = window.quadratic(vector)
+            size = _favoured_size(quadratic, parameters, size)
+            tolerance = 10.0 + slack * parameters.size
+            vector = descend(window, quadratic, shared_prior(parameters, size), tolerance, 12).best
+            known = step
     return vector, size
 
 
@@ -141,6 +148,24 @@ def refine(likelihood: Kind, vector: Floats, prior: Prior) -> Fit[Kind]:
         likelihood, quadratic, prior, smoothings, found, vector, fitted, goodness,
         end.converged,
     )  # fmt: skip
+
+
+def screened_starts(likelihood: Likelihood, count: int, keep: int) -> list[Floats]:
+    """The best of many constant Hamiltonians on all the data, up to the fastest that it resolves.
+
+    Where the first record comes many periods late, no window is short enough to start from.
+    """
+    parameters, random = likelihood.parameters, np.random.default_rng(1)
+    prior = shared_prior(parameters, parameters.widest, steady=True)
+    spread = stacked(prior)[:, : parameters.term_count]
+    # Each trial has to follow its whole phase, which sets how far the search can afford to go.
+    largest = min(1.0, _SCREENED_PHASE / (parameters.widest * parameters.duration))
+    draws = random.uniform(-1, 1, (count, parameters.term_count)) * random.uniform(
+        0, largest, (count, 1)
+    )
+    best = sorted((spread @ draw for draw in draws), key=likelihood.cost)[: 3 * keep]
+    ends = [descend(likelihood, likelihood.quadratic(start), prior, 1.0, 10) for start in best]
+    return [end.best for end in sorted(ends, key=lambda end: end.objective)[:keep]]
 
 
 def scattered_starts(likelihood: Likelihood, step: int, count: int, keep: int) -> list[Floats]:

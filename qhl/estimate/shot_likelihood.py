@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from qhl.estimate.parameters import Parameters
 from qhl.estimate.quadratic import Quadratic
 from qhl.machine import spread, summed
 from qhl.model.arrays import Flags, Floats, Integers
+from qhl.model.measurement import step_strengths
 from qhl.model.noise import RATE_NAMES
 from qhl.records.shots import Shots, unpack
 
@@ -22,9 +24,11 @@ from qhl.records.shots import Shots, unpack
 _BLOCK = 1024
 # Each task answers with a whole information matrix, so there should not be many more than workers.
 _TASKS = 18
-# Without learned noise, a projective read is taken to fail this rarely. Otherwise each shot with a
-# nearly impossible outcome would put a spike into the likelihood.
-_BLUR = 2e-4
+# A nearly impossible outcome of a projective read puts a spike into the likelihood, and spikes that
+# are narrower than the error bars make those too small. So about this many shots get their direct
+# reads replaced by coin tosses, and the model is told so: it stays exact, and turns smooth.
+_BLURRED_SHOTS = 100
+_LEAST_BLUR, _MOST_BLUR = 2e-4, 0.2
 _SCREENING_SHOTS = 1500
 
 Block = tuple[int, NDArray[np.uint8]]
@@ -39,6 +43,7 @@ class ShotLikelihood:
     plan: Filter
     shots: Shots
     measured: Flags
+    blur: float
 
     @property
     def limits(self) -> tuple[Floats, Floats] | None:
@@ -64,7 +69,7 @@ class ShotLikelihood:
                 partner = name.replace("loss", "offset")
                 for sign in (1, -1):
                     rows.append(row + sign * unit[partner, qubit])
-                    floors.append(_BLUR - level - sign * getattr(expected, partner)[qubit])
+                    floors.append(-level - sign * getattr(expected, partner)[qubit])
         return np.array(rows), np.array(floors)
 
     def physical(self, vector: Floats) -> Floats:
@@ -88,7 +93,7 @@ class ShotLikelihood:
         return Quadratic(vector, -2 * total, score, information)
 
     def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
-        wider = shot_likelihood(self.parameters.with_trials(terms), self.shots)
+        wider = exact_likelihood(self.parameters.with_trials(terms), self.shots, self.blur)
         return wider.quadratic(np.pad(vector, (0, wider.parameters.size - len(vector))))
 
     def until(self, step: int, vector: Floats) -> "ShotLikelihood":
@@ -102,6 +107,9 @@ class ShotLikelihood:
             return self
         packed = tuple(block[::stride] for block in self.shots.packed)
         return replace(self, shots=replace(self.shots, packed=packed))
+
+    def foreseen(self, vector: Floats, known: int, wanted: int) -> int:
+        return wanted  # monitoring keeps each filter on track
 
     def screening(self) -> "ShotLikelihood":
         return self.thinned(_SCREENING_SHOTS)
@@ -135,9 +143,10 @@ class ShotLikelihood:
                 parameters.readout_slopes("loss", qubit, direct),
                 parameters.readout_slopes("offset", qubit, direct),
             )
-        blur = 0.0 if parameters.noise_entries else _BLUR
         noise = parameters.noise(vector)
-        return prepare_pass(self.plan, amounts, noise, self.measured, slopes=derivatives, blur=blur)
+        return prepare_pass(
+            self.plan, amounts, noise, self.measured, slopes=derivatives, blur=self.blur
+        )
 
     def _tasks(self) -> list[list[Block]]:
         blocks = [
@@ -173,7 +182,23 @@ def _tallies(run: Pass, measured: Flags, blocks: list[Block]) -> list[Innovation
     return tallies
 
 
+def blur_for(shots: int) -> float:
+    return float(np.clip(_BLURRED_SHOTS / shots, _LEAST_BLUR, _MOST_BLUR))
+
+
 def shot_likelihood(parameters: Parameters, shots: Shots) -> ShotLikelihood:
+    blur, random = blur_for(shots.total), np.random.default_rng(0)
+    direct = np.flatnonzero(step_strengths(parameters.experiment) == 1)
+    blurred = tuple(block.copy() for block in shots.packed)
+    for block, bit in product(blurred, direct):
+        count = int(blur / 2 * len(block) + random.random())
+        flipped = random.choice(len(block), count, replace=False)
+        block[flipped, bit >> 3] ^= np.uint8(1 << (bit & 7))
+    return exact_likelihood(parameters, replace(shots, packed=blurred), blur)
+
+
+def exact_likelihood(parameters: Parameters, shots: Shots, blur: float) -> ShotLikelihood:
+    """For shots whose direct reads are already blurred."""
     schedule = trotter_schedule(parameters.experiment, parameters.channels)
     plan = build_filter(parameters.experiment, parameters.channels, schedule, shots.probes)
-    return ShotLikelihood(parameters, schedule, plan, shots, plan.strengths > 0)
+    return ShotLikelihood(parameters, schedule, plan, shots, plan.strengths > 0, blur)

@@ -13,7 +13,16 @@ from qhl.estimate.parameters import DEFAULT_NODES, make_parameters
 from qhl.estimate.record_likelihood import RecordLikelihood, record_likelihood
 from qhl.estimate.record_model import record_model
 from qhl.estimate.rivals import weigh_rivals
-from qhl.estimate.search import Fit, deviance, grow, refine, scattered_starts, shared_prior, windows
+from qhl.estimate.search import (
+    Fit,
+    deviance,
+    grow,
+    refine,
+    scattered_starts,
+    screened_starts,
+    shared_prior,
+    windows,
+)
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.noise import NoisePrior
@@ -109,6 +118,9 @@ def _attempts(likelihood: RecordLikelihood) -> Iterator[tuple[Floats, Iterator[i
         for start in scattered_starts(likelihood, first, count=30, keep=4):
             yield start, windows(first, last, 1.3)
         yield zero, windows(first, last, 1.15)
+        if parameters.times[1] > parameters.duration / 4:
+            for start in screened_starts(likelihood, count=400, keep=2):
+                yield start, iter([last])
     else:
         yield scattered_starts(likelihood, first, count=4, keep=1)[0], windows(first, last, 1.2)
 

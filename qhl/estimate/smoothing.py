@@ -227,8 +227,8 @@ def _scan(marginal: Marginal, base: Floats, family: Family, widest: float) -> _S
         # Being exactly straight is likely for a constant, and unlikely for what clearly changes.
         # Otherwise the band would follow a straight line into times that the data hardly sees.
         slope = np.linalg.pinv(base[:, :2] / widest)[0]
-        change, error = abs(slope @ mean), np.sqrt(slope @ covariance @ slope)
-        share = _BENDING * ndtr(change / error - 4)
+        change, error = abs(slope @ mean), np.sqrt(abs(slope @ covariance @ slope))
+        share = _BENDING * ndtr(change / (error + 1e-12 * widest) - 4)
         near = np.exp(-(np.log(sizes / max(change, least)) ** 2) / 2) + 1e-300
         priors = (1 - share) * priors + share * np.outer(family.bends, near / near.sum())
         absent *= 1 - share

@@ -128,7 +128,7 @@ def plan_run(folder: Path, experiment: Experiment, source: str, batch_size: int 
         _check_unused(folder, experiment)
         return new_run(folder, experiment, source, batch_size)
     stored = open_run(folder)
-    changed = _first_change(stored.experiment, experiment)
+    changed = first_change(stored.experiment, experiment)
     if changed or source != stored.manifest.source:
         advice = "choose another output folder"
         if changed.startswith("learn"):
@@ -141,7 +141,7 @@ def plan_run(folder: Path, experiment: Experiment, source: str, batch_size: int 
     if experiment.shots < stored.experiment.shots:
         raise InputError(
             f"{folder}: holds another experiment, with {stored.experiment.shots:,} shots per "
-            "probe; run.shots can be raised to add shots, but not lowered"
+            f"probe; to go on with it, give --shots {stored.experiment.shots} or more"
         )
     batches = stored.manifest.batches + split_shots(more, batch_size)
     return Run(folder, experiment, replace(stored.manifest, batches=batches))
@@ -217,7 +217,7 @@ def split_shots(shots: int, size: int | None) -> tuple[int, ...]:
     return tuple(min(size, shots - start) for start in range(0, shots, size))
 
 
-def _first_change(old: Experiment, new: Experiment) -> str:
+def first_change(old: Experiment, new: Experiment) -> str:
     """The first setting that differs, other than those that a run may change as it goes."""
     new = replace(
         new,

@@ -9,6 +9,7 @@ from qhl.errors import InputError, shown
 
 MAX_NESTING = 20
 _MAX_REPAIRS = 2000
+_MAX_TITLES = 3
 _log = logging.getLogger("qhl")
 
 _END = r"(?=\s*(?:#.*)?$)"
@@ -34,17 +35,24 @@ def parse_toml(text: str) -> dict[str, Any]:
     deep = rf"^[ \t\[]*(?:[^.\n=#]{{1,99}}\.){{{MAX_NESTING}}}|(?:\[\s*){{{MAX_NESTING}}}"
     if re.search(deep, text, re.MULTILINE):
         raise InputError(f"nests deeper than {MAX_NESTING} levels")
-    lines = text.split("\n")
+    lines, titles = text.split("\n"), list[str]()
     for _ in range(max(1, min(_MAX_REPAIRS, 2**22 // (len(text) + 1)))):
         try:
-            return tomllib.loads("\n".join(lines))
+            document = tomllib.loads("\n".join(lines))
+            for title in titles if document else ():
+                _log.warning("Took %s at the top of the experiment file for a title.", shown(title))
+            return document
         except RecursionError:
             raise InputError(f"nests deeper than {MAX_NESTING} levels") from None
         except ValueError as error:
             cause = re.sub(r" \(at .*\)$", "", str(error))
             place = re.search(r"at line (\d+)", str(error))
             number = int(place[1]) - 1 if place else len(text.rstrip().split("\n")) - 1
-        repaired = _repaired(lines[number], is_first=not any(map(_has_content, lines[:number])))
+        repaired = _repaired(lines[number])
+        at_top = len(titles) < _MAX_TITLES and not any(map(_has_content, lines[:number]))
+        if at_top and not re.search(r"[=\[\]]|(?i:qubits\W*\d)", lines[number]):
+            titles.append(lines[number].strip())
+            repaired = ""
         if repaired == lines[number]:
             break
         lines[number] = repaired
@@ -61,10 +69,7 @@ def _has_content(line: str) -> bool:
     return bool(line.strip()) and not line.lstrip().startswith("#")
 
 
-def _repaired(line: str, *, is_first: bool) -> str:
-    if is_first and not re.search(r"[=\[\]]|(?i:qubits\W*\d)", line):
-        _log.warning("Took %s at the top of the experiment file for a title.", shown(line.strip()))
-        return ""
+def _repaired(line: str) -> str:
     for pattern, replacement in _REPAIRS:
         line = pattern.sub(replacement, line)
     return line

@@ -10,7 +10,7 @@ from qhl.estimate.parameters import Parameters, make_parameters
 from qhl.estimate.quadratic import Quadratic
 from qhl.estimate.record_likelihood import record_likelihood
 from qhl.estimate.record_model import record_model
-from qhl.estimate.shot_likelihood import shot_likelihood
+from qhl.estimate.shot_likelihood import blur_for, exact_likelihood
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.hamiltonian import coefficient_table
@@ -61,7 +61,7 @@ def _from_shots(
     """The mean outer product of the scores of simulated shots."""
     experiment = parameters.experiment
     empty = Shots(probes, experiment.step_count, experiment.qubits, ())
-    likelihood = shot_likelihood(parameters, empty)
+    likelihood = exact_likelihood(parameters, empty, blur_for(len(probes) * experiment.shots))
     run, random = likelihood.prepared(truth), np.random.default_rng(0)
     count = -(-samples // len(probes))
     width = empty.steps * empty.qubits

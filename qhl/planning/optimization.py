@@ -36,7 +36,7 @@ def optimized_probes(experiment: Experiment, count: int, seed: int) -> tuple[str
         if term not in experiment.hamiltonian
     }
     # A fixed number of shots, so that adding shots to a run keeps its probes.
-    guessed = replace(experiment, planted=guesses, shots=1000, method=None)
+    guessed = replace(experiment, planted=guesses, shots=10_000, method=None)
     method, _ = choose_method(guessed, 30_000)
     if experiment.method in ("local", "smooth"):
         method = "smooth"
@@ -48,7 +48,7 @@ def optimized_probes(experiment: Experiment, count: int, seed: int) -> tuple[str
         )
         pieces.append(quadratic.information)
     terms = parameters.noise_part.start
-    prior = np.diag(np.append(np.full(terms, size**-2), parameters.noise_spread**-2.0))
+    prior = np.diag(np.append(np.full(terms, 10 * size**-2), parameters.noise_spread**-2.0))
     weights = np.zeros(parameters.size)
     for block in parameters.blocks[: parameters.term_count]:
         weights[block] = 1 / (block.stop - block.start)

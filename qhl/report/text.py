@@ -68,7 +68,7 @@ def headline(estimate: Estimate) -> str:
     differing = [entry.term for entry in ranked(estimate) if entry.significant]
     reference = "what was programmed" if estimate.experiment.hamiltonian else "zero"
     if not differing:
-        return f"None of the {_count(len(tested))} tested differs significantly from {reference}."
+        return f"No term differs significantly from {reference} ({len(tested)} tested)."
     names = ", ".join(differing[:8]) + (", …" if len(differing) > 8 else "")
     verb = "differs" if len(differing) == 1 else "differ"
     return f"{len(differing)} of {_count(len(estimate.terms))} {verb} from {reference}: {names}."

@@ -14,9 +14,9 @@ from qhl.errors import InputError, shown
 from qhl.estimate.methods import estimate
 from qhl.files.data import read_data
 from qhl.files.disk import StrPath, locked, write_atomically
-from qhl.files.experiment_file import load_experiment
+from qhl.files.experiment_file import experiment_document, load_experiment
 from qhl.files.results import check_results_folder, fingerprints
-from qhl.files.run_directory import Run, load_data, open_run, package_versions
+from qhl.files.run_directory import Run, first_change, load_data, open_run, package_versions
 from qhl.files.tables import records_text
 from qhl.machine import using
 from qhl.model.experiment import Experiment
@@ -26,6 +26,15 @@ from qhl.records.averaging import average_shots
 from qhl.records.shots import Shots
 from qhl.result import Result, write_result
 from qhl.workflow.examining import examine_run
+
+_MEASUREMENT = (
+    "qubits",
+    "time.steps",
+    "time.duration",
+    "measurement.mode",
+    "measurement.final",
+    "measurement.gamma",
+)
 
 
 def as_experiment(experiment: Experiment | StrPath, **changes: Any) -> Experiment:
@@ -67,6 +76,10 @@ def fit(
     chosen = as_experiment(experiment, method=method, add_terms=add_terms)
     with using(executor):
         if run and out is not None and Path(out).resolve() == run.folder.resolve():
+            if changed := first_change(run.experiment, _as_it_ran(run, chosen)):
+                raise InputError(
+                    f"{out}: holds another experiment ({changed} differs); choose another folder"
+                )
             with locked(run.folder):
                 return fit_run(run, chosen, save=True)
         with _remarks() as remarks:
@@ -113,6 +126,10 @@ def fit_run(
     if experiment.learn_noise is None:  # the run's backend decides, not the refit's
         experiment = replace(experiment, learn_noise=run.experiment.learns_noise)
     result = fit_data(data, experiment, origin | findings.provenance, findings.noise)
+    if experiment_document(run.experiment).get("hamiltonian") != experiment_document(
+        experiment
+    ).get("hamiltonian"):
+        problems = [*problems, "the fit's [hamiltonian] is not the one that the run programmed"]
     sentences = [f"{problem[0].upper()}{problem[1:]}." for problem in problems]
     result = replace(result, warnings=(*result.warnings, *findings.warnings, *sentences))
     if save:
@@ -150,11 +167,22 @@ def _digests(data: Records | Shots, experiment: Experiment) -> dict[str, str]:
     return fingerprints(experiment, _records(data, experiment))
 
 
+def _as_it_ran(run: Run, experiment: Experiment) -> Experiment:
+    """The experiment with what the run filled in, or was told by flags."""
+    names = ["probes", "backend", "seed", "step"] + ["learn_noise"] * (
+        experiment.learn_noise is None
+    )
+    return replace(experiment, **{name: getattr(run.experiment, name) for name in names})
+
+
 def _check_same_measurement(ran: Experiment, given: Experiment) -> None:
     """A run's shots can be fitted with other terms, but they were measured in one way only."""
-    for name in ("qubits", "steps", "duration", "mode", "final", "gamma"):
-        if getattr(ran, name) != getattr(given, name):
+    for place in _MEASUREMENT:
+        ours, theirs = (getattr(experiment, place.split(".")[-1]) for experiment in (ran, given))
+        if ours != theirs:
+            ours, theirs = (
+                list(value) if isinstance(value, tuple) else value for value in (ours, theirs)
+            )
             raise InputError(
-                f"{name}: is {shown(getattr(given, name))} in the experiment file, but the run "
-                f"was made with {shown(getattr(ran, name))}"
+                f"{place}: is {shown(theirs)}, but the run was made with {shown(ours)}"
             )

@@ -72,6 +72,7 @@ def plan(
     target: float | None = None,
     backend: str | None = None,
     shots: int | None = None,
+    seed: int | None = None,
     corrected: bool = True,
     service: Any = None,
 ) -> Plan:
@@ -82,11 +83,11 @@ def plan(
     Args:
         experiment: An Experiment, or the path of its file.
         target: The wanted rms error of every coefficient. By default 0.03/duration.
-        backend, shots: These override the experiment's.
+        backend, shots, seed: These override the experiment's.
         corrected: False gives the paper's bound as printed.
         service: A QiskitRuntimeService, in place of the saved account.
     """
-    chosen = as_experiment(experiment, backend=backend, shots=shots)
+    chosen = as_experiment(experiment, backend=backend, shots=shots, seed=seed)
     duration = chosen.record_times[-1]
     target = float(f"{0.03 / duration:.1g}") if target is None else check_positive(target, "target")
     chosen = with_probes(with_step_text(chosen))
@@ -170,7 +171,7 @@ def _forecast_lines(plan: Plan) -> list[str]:
 
 
 def _paper_lines(plan: Plan) -> list[str]:
-    lines = [f"The paper's estimator: D = {plan.degree}, {plan.colors} colors"]
+    lines = [f"The paper's estimator: D = {plan.degree}, colors = {plan.colors}"]
     bound = plan.guarantee
     if bound is None:
         return lines

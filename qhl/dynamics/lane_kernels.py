@@ -1,7 +1,7 @@
-"""Compiled filters that follow each shot through its own outcomes, LANES shots at a time.
+"""Compiled loops in single precision, on LANES shots or observables at a time.
 
-One forward pass serves sampling and the likelihood, for state vectors and mixed states alike.
-One backward pass then gives every shot's score.
+A filter follows each shot through its own outcomes. One forward pass serves sampling and the
+likelihood, for state vectors and mixed states alike. One backward pass gives every shot's score.
 """
 
 from typing import Any, NamedTuple
@@ -96,6 +96,26 @@ def follow(
 
 
 @kernel
+def pull_back(
+    tables: Tables, program: Program, stops: Integers, rows: Integers, size: int
+) -> Floats:
+    """The Heisenberg picture, with an observable in each lane: the one at t = 0 whose expectation
+    is that of rows[lane] after stops[lane] operations. The latest come first."""
+    observables = _aligned(size)
+    for row in range(size):
+        store(observables, row, 0)
+    lane = 0
+    for done in range(stops[0], -1, -1):
+        while lane < len(stops) and stops[lane] == done:
+            observables[rows[lane], lane] = 1
+            lane += 1
+        if done > 0:
+            a, b, c, d, e = five(program.maps, done - 1)
+            _apply_to_all(tables, program.channel[done - 1], a, c, b, d, e, observables)
+    return observables
+
+
+@kernel
 def _aligned(rows: int) -> Floats:
     """Rows that each fill exactly one cache line."""
     memory = np.empty((rows + 1) * LANES, dtype=np.float32)
@@ -118,6 +138,11 @@ def _apply(
         x, y = load(state, first), load(state, second)
         store(state, first, a * x + b * y)
         store(state, second, c * x + d * y)
+    _scale(tables, channel, factor, state)
+
+
+@inner
+def _scale(tables: Tables, channel: int, factor: Any, state: Floats) -> None:
     for entry in range(tables.bounds[channel, 1], tables.bounds[channel, 2]):
         store(state, tables.first[entry], factor * load(state, tables.first[entry]))
 
@@ -126,8 +151,10 @@ def _apply(
 def _apply_to_all(
     tables: Tables, channel: int, a: float, b: float, c: float, d: float, e: float, state: Floats
 ) -> None:
-    if b != 0 or c != 0 or e != 1:
+    if b != 0 or c != 0:
         _apply(tables, channel, spread(a), spread(b), spread(c), spread(d), spread(e), state)
+    elif e != 1:
+        _scale(tables, channel, spread(e), state)
 
 
 @inner
