@@ -82,3 +82,31 @@ def _blindspot(terms: tuple[str, ...]) -> Blindspot:
     return Blindspot(
         terms, f"{cause} Use other probes or bases, or learn fewer terms as functions of time."
     )
+
+
+def cover_rival(
+    terms: tuple[str, ...], means: Floats, rival: Floats, stderr: Floats
+) -> tuple[Blindspot | None, Floats]:
+    """Widen the error bars until the band holds a rival optimum as well."""
+    gap = np.abs(rival - means)
+    apart = gap > 4 * stderr
+    differing = apart.sum(axis=1) > 0
+    if not differing.any():
+        return None, stderr
+    names = ", ".join(term for term, differs in zip(terms, differing, strict=True) if differs)
+    message = (
+        f"Another solution fits about as well, with the opposite sign of {names} over some or all "
+        "of the window. Other probes or bases would settle it."
+    )
+    if np.linalg.norm(rival[differing]) > 3 * np.linalg.norm(means[differing]):
+        message += " The one shown is far nearer to what was programmed."
+        return Blindspot((), message), stderr
+    widened = np.where(differing[:, None], np.maximum(stderr, gap / 1.9), stderr)
+    mostly = tuple(term for term, row in zip(terms, apart, strict=True) if row.mean() > 0.5)
+    sizes = ", ".join(
+        f"|{term}| averages {abs(mean):.5g} ± {error:.2g}"
+        for term, mean, error in zip(terms, means[:, -1], stderr[:, -1], strict=True)
+        if term in mostly[:5]
+    )
+    sizes = f" Either way, {sizes}." * bool(sizes)
+    return Blindspot(mostly, f"{message} The error bars cover both.{sizes}"), widened

@@ -76,7 +76,7 @@ def judge_innovations(by_probe: Sequence[Innovations], fitted: float) -> Goodnes
         if dof > 0:
             tests.append((float(special.chdtrc(dof, chi2)), chi2, float(dof)))
     if not tests:
-        return Goodness(None, 0.0, None)
+        return Goodness(0.0, 0.0, None)
     p_value, chi2, dof = min(tests)
     if p_value > 0.01:  # the small tests' χ²/dof scatters so much that it would only alarm
         _, chi2, dof = tests[0]

@@ -12,7 +12,7 @@ from qhl.dynamics.schedule import schedule_amounts
 from qhl.dynamics.simulation import exact_expectations, known_rates, make_schedule
 from qhl.dynamics.truncation import Truncation, choose_truncation, make_ladder
 from qhl.errors import InputError
-from qhl.estimate.conclusions import with_truncation
+from qhl.estimate.cautions import with_truncation
 from qhl.estimate.estimate import Difference, Estimate
 from qhl.estimate.local_series import Series, even_series, filter_window, filtered
 from qhl.estimate.local_steps import LocalProblems, Reconstruction, local_problems, reconstruct

@@ -19,7 +19,7 @@ _MOST_LISTED = 5
 _ALWAYS_QUBITS = 6
 _ALL_PAIRS_QUBITS = 4
 _ALL_PAIRS_IF_POOR = 6
-_MOST_CANDIDATES = 1500
+_MOST_CANDIDATES = 2500
 
 
 class MissingTerm(NamedTuple):
@@ -39,7 +39,8 @@ def find_missing_terms(fit: Fit, excess: float) -> tuple[list[MissingTerm], floa
     """
     parameters, overall = fit.likelihood.parameters, fit.goodness.p_value
     doubtful = overall is not None and overall < 0.01
-    if not fit.converged or not (doubtful or parameters.experiment.qubits <= _ALWAYS_QUBITS):
+    wanted = doubtful or parameters.experiment.qubits <= _ALWAYS_QUBITS
+    if not (wanted and fit.converged and np.isfinite(excess)):
         return [], None
     terms = _candidates(parameters.experiment, doubtful)
     if not 0 < len(terms) <= _MOST_CANDIDATES:

@@ -11,7 +11,7 @@ from qhl.estimate.descent import descend
 from qhl.estimate.parameters import Parameters
 from qhl.estimate.quadratic import Prior, block_posterior
 from qhl.estimate.search import Fit, Kind, deviance, refine
-from qhl.estimate.smoothing import flexible_factor
+from qhl.estimate.shapes import flexible_factor
 from qhl.model.arrays import Floats
 from qhl.model.hamiltonian import coefficient_table
 from qhl.model.probes import eigenstates

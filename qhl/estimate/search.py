@@ -18,7 +18,8 @@ from qhl.estimate.quadratic import (
     sandwich,
     stacked,
 )
-from qhl.estimate.smoothing import Smoothing, choose_smoothing, flexible_factor
+from qhl.estimate.shapes import flexible_factor
+from qhl.estimate.smoothing import Smoothing, choose_smoothing
 from qhl.model.arrays import Floats
 
 Kind = TypeVar("Kind", bound=Likelihood)

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from qhl.estimate.binning import binned
-from qhl.estimate.conclusions import conclude, with_truncation
+from qhl.estimate.cautions import with_truncation
+from qhl.estimate.conclusions import conclude
 from qhl.estimate.estimate import POOR_FIT, Estimate
 from qhl.estimate.observations import Observations, observe
 from qhl.estimate.parameters import DEFAULT_NODES, make_parameters

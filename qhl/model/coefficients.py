@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from qhl.errors import InputError, check_number, shown
 from qhl.model.arrays import Floats
@@ -24,7 +23,6 @@ class Samples:
 
 
 Coefficient = float | Expression | Samples | Callable[[float], float]
-CoefficientLike = Coefficient | str | tuple[ArrayLike, ArrayLike] | Mapping[str, ArrayLike]
 
 
 def as_coefficient(value: Any) -> Coefficient:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qhl.estimate.conclusions import term_posteriors
+from qhl.estimate.bands import term_posteriors
 from qhl.estimate.parameters import Parameters
 from qhl.estimate.quadratic import Quadratic, marginals
 from qhl.estimate.search import choose_prior, shared_prior

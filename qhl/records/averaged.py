@@ -70,8 +70,9 @@ class Records:
         )
 
     def select(self, rows: Flags | Integers) -> "Records":
-        columns = (self.probe_index, self.qubit, self.axis, self.time, self.z, self.stderr)
-        return Records(self.probes, *(column[rows] for column in columns), self.shots[rows])  # type: ignore[arg-type, call-arg]
+        """The chosen rows."""
+        columns = {name: value[rows] for name, value in vars(self).items() if name != "probes"}
+        return Records(self.probes, **columns)
 
 
 def checked_records(

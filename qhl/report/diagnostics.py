@@ -97,6 +97,12 @@ def _places(graph: nx.Graph) -> dict[int, Any]:
     apart = dict(nx.shortest_path_length(graph))
     far = 1 + max(max(row.values()) for row in apart.values())
     distances = {a: {b: apart[a].get(b, far) for b in graph} for a in graph}
-    places = nx.kamada_kawai_layout(graph, distances)
+    # Started from a circle, a lattice ends up twisted; its principal coordinates lie flat.
+    squares = np.array([list(row.values()) for row in distances.values()], dtype=float) ** 2
+    centering = np.eye(len(graph)) - 1 / len(graph)
+    sizes, axes = np.linalg.eigh(-centering @ squares @ centering / 2)
+    flat = (axes * np.sqrt(np.abs(sizes)))[:, :-3:-1]
+    flat += np.random.default_rng(0).normal(0, 0.05, flat.shape)
+    places = nx.kamada_kawai_layout(graph, distances, dict(zip(graph, flat, strict=True)))
     unit = np.median([np.linalg.norm(places[a] - places[b]) for a, b in graph.edges])
     return {qubit: place / unit for qubit, place in places.items()}
