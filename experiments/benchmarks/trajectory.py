@@ -126,12 +126,12 @@ def speed() -> None:
 
 
 def optimized() -> None:
-    """rms error of optimized over random probes: three qubits, 9 probes, 20 seeds"""
+    """rms error of optimized over random probes: three qubits, 9 probes, 12 seeds"""
     for method, count in (("smooth", 8000), ("trajectory", 1000)):
         base = blind_chain(3, duration=3, steps=20, gamma=0.6, shots=count, backend="model")
         errors: dict[str, list[float]] = {"optimized": [], "random": []}
         for kind, found in errors.items():
-            for seed in range(20):
+            for seed in range(12):
                 design = qhl.ProbeDesign(kind, 9)
                 made = replace(base, probes=design, method=method, seed=seed)
                 found.append(rms_error(qhl.run(made), made))

@@ -20,7 +20,7 @@ from qhl.model.experiment import Experiment
 from qhl.model.noise import RATE_NAMES, Noise
 
 # Several times what a fit affords, so that simulated data is better than the model that fits it.
-_PATCH_ROWS = 250_000
+_PATCH_ROWS = 450_000
 
 
 def known_rates(

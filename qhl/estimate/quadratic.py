@@ -135,7 +135,7 @@ def marginals(
     for block in wanted:
         near = neighbors(block)
         index = np.concatenate([np.arange(blocks[b].start, blocks[b].stop) for b in [block, *near]])
-        matrix = _submatrix(quadratic.information, index)
+        matrix = submatrix(quadratic.information, index)
         pull = score[index] + matrix @ best[index]
         own = blocks[block].stop - blocks[block].start
         factor = linalg.block_diag(*(prior[b] for b in near)) if near else np.zeros((0, 0))
@@ -161,7 +161,7 @@ def block_posterior(marginal: Marginal, factor: Floats) -> tuple[Floats, Floats,
     return shapes @ (pulls / precision), (shapes / precision) @ shapes.T, float(evidence)
 
 
-def _submatrix(matrix: Matrix, index: Integers) -> Floats:
+def submatrix(matrix: Matrix, index: Integers) -> Floats:
     if not sparse.issparse(matrix):
         return matrix[np.ix_(index, index)]
     return matrix[index][:, index].toarray()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from qhl.estimate.descent import Goodness, Likelihood, descend
 from qhl.estimate.parameters import Parameters
@@ -17,6 +18,7 @@ from qhl.estimate.quadratic import (
     marginals,
     sandwich,
     stacked,
+    submatrix,
 )
 from qhl.estimate.shapes import flexible_factor
 from qhl.estimate.smoothing import Smoothing, choose_smoothing
@@ -25,6 +27,7 @@ from qhl.model.arrays import Floats
 Kind = TypeVar("Kind", bound=Likelihood)
 
 _MAX_ROUNDS = 8
+_SAMPLED_TERMS = 25
 _SCREENED_PHASE = 200.0
 
 
@@ -200,9 +203,17 @@ def _completed(parameters: Parameters, varying: Prior, size: float) -> Prior:
 def _favoured_size(quadratic: Quadratic, parameters: Parameters, start: float) -> float:
     """Climb the evidence in factors of 2."""
     unit = stacked(shared_prior(parameters, 1.0))
-    curvature = sandwich(unit, quadratic.information)
-    pull = unit.T @ quadratic.score_at(np.zeros_like(quadratic.point))
-    is_term = np.arange(len(pull)) < len(pull) - len(parameters.noise_entries)
+    is_term = np.arange(parameters.size) < parameters.noise_part.start
+    chosen = np.arange(parameters.size)
+    if sparse.issparse(quadratic.information):
+        # One number needs no more than a sample of the terms, with the others held where they are.
+        terms = parameters.blocks[: parameters.term_count]
+        sample = terms[:: max(1, len(terms) // _SAMPLED_TERMS)]
+        chosen = np.concatenate([np.arange(block.start, block.stop) for block in sample])
+    unit, is_term = unit[chosen][:, chosen], is_term[chosen]
+    information = submatrix(quadratic.information, chosen)
+    curvature = sandwich(unit, information)
+    pull = unit.T @ (quadratic.score[chosen] + information @ quadratic.point[chosen])
 
     def evidence(size: float) -> float:
         scale = np.where(is_term, size, 1.0)
