@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qhl.dynamics.channels import Channel, experiment_channels
-from qhl.dynamics.patches import MAX_ROWS, Wanted, patch_values
+from qhl.dynamics.patches import MAX_ROWS, Wanted, forget_patches, patch_values
 from qhl.dynamics.schedule import (
     Schedule,
     continuous_schedule,
@@ -91,4 +91,7 @@ def exact_expectations(
     shape = (len(probes), len(times) - 1, len(names))
     probe, step, observable = np.indices(shape).reshape(3, -1)
     wanted = Wanted(step + 1, observable, probe)
-    return patch_values(ladder.patches(region), schedule, amounts, wanted).reshape(shape)
+    values = patch_values(ladder.patches(region), schedule, amounts, wanted)
+    if region is not None:
+        forget_patches()  # they can take gigabytes
+    return values.reshape(shape)
