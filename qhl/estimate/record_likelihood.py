@@ -108,7 +108,8 @@ class RecordLikelihood:
         return known + int(np.append(lost[known + 1 : wanted + 1], True).argmax())
 
     def screening(self) -> "RecordLikelihood":
-        return self
+        rough = self.model.roughened()
+        return self if rough is self.model else RecordLikelihood(rough, self.stderr)
 
     def reweighted(self, vector: Floats, fitted: float) -> "RecordLikelihood":
         observations = self.model.observations

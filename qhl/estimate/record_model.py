@@ -84,6 +84,13 @@ class RecordModel:
         error = np.pad(fine.error, (0, len(self.observations.times) - len(fine.error)), "edge")
         return replace(self, truncation=fine._replace(error=error), slope_region=rough.region)
 
+    def roughened(self) -> "RecordModel":
+        """With values from the small regions that serve for derivatives."""
+        if self.slope_region == self.truncation.region:
+            return self
+        error = np.maximum(self.truncation.error, _ROUGH)
+        return replace(self, truncation=Truncation(self.slope_region, error))
+
     def noise_by_time(self, stderr: Floats) -> Floats:
         """The typical error of a record at each time; infinite where there is none."""
         step, count = self.wanted.step, len(self.observations.times)
