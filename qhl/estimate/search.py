@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from scipy import sparse
 
-from qhl.estimate.descent import Goodness, Likelihood, descend
+from qhl.estimate.descent import Descent, Goodness, Likelihood, descend
 from qhl.estimate.parameters import Parameters
 from qhl.estimate.quadratic import (
     Marginal,
@@ -27,6 +27,7 @@ from qhl.model.arrays import Floats
 Kind = TypeVar("Kind", bound=Likelihood)
 
 _MAX_ROUNDS = 8
+_CLEAR_GAIN = 25.0
 _SAMPLED_TERMS = 25
 _SCREENED_PHASE = 200.0
 
@@ -105,9 +106,29 @@ def grow(
             quadratic = window.quadratic(vector)
             size = _favoured_size(quadratic, parameters, size)
             tolerance = 10.0 + slack * parameters.size
-            vector = descend(window, quadratic, shared_prior(parameters, size), tolerance, 12).best
+            prior = shared_prior(parameters, size)
+            end = descend(window, quadratic, prior, tolerance, 12)
+            for start in _off_saddles(end, parameters, size):
+                other = descend(window, window.quadratic(start), prior, tolerance, 12)
+                end = other if other.objective < end.objective - _CLEAR_GAIN else end
+            vector = end.best
             known = step
     return vector, size
+
+
+def _off_saddles(end: Descent, parameters: Parameters, size: float) -> Iterator[Floats]:
+    """A term that shows only in second order has no slope at zero, so no descent leaves zero."""
+    information = end.quadratic.information.diagonal()
+    terms = parameters.blocks[: parameters.term_count]
+    stuck = [block for block in terms if information[block].sum() * size**2 < 1e-4]
+    if not stuck or len(terms) > _SAMPLED_TERMS:
+        return
+    random = np.random.default_rng(0)
+    for _ in range(3):
+        start = end.best.copy()
+        for block in stuck:
+            start[block] += size * random.choice([-0.7, 0.7])
+        yield start
 
 
 def choose_prior(
