@@ -10,6 +10,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 from distributed import Client, LocalCluster
+from scipy import sparse
 
 import qhl
 from experiments.benchmarks.dense import PAULI, density
@@ -71,6 +72,14 @@ def truncation() -> None:
             tolerance = 0.99 * estimated[-1]
 
 
+def _rotated(rho: np.ndarray, term: str, sites: list[int], angle: float) -> np.ndarray:
+    count = len(rho).bit_length() - 1
+    factors = {site: PAULI[factor[0]] for site, factor in zip(sites, term.split(), strict=True)}
+    pauli = reduce(sparse.kron, [sparse.csr_array(factors.get(q, np.eye(2))) for q in range(count)])
+    gate = (np.cos(angle) * sparse.eye_array(len(rho)) - 1j * np.sin(angle) * pauli).tocsr()
+    return gate @ np.ascontiguousarray((gate @ rho).conj().T)
+
+
 def dense_window(made: qhl.Experiment, probe: str, first: int, count: int) -> np.ndarray:
     """⟨Z⟩ of a window's middle qubit, from its own density matrix. It shares nothing with qhl."""
     rho, records = density(" ".join(probe.split()[first : first + count])), []
@@ -80,11 +89,7 @@ def dense_window(made: qhl.Experiment, probe: str, first: int, count: int) -> np
         for term, angle in zip(made.terms, angles, strict=True):
             sites = [int(factor[1:]) - first for factor in term.split()]
             if min(sites) >= 0 and max(sites) < count:
-                pauli = reduce(np.kron, [PAULI[factor[0]] for factor in term.split()])
-                gate = np.cos(angle) * np.eye(len(pauli)) - 1j * np.sin(angle) * pauli
-                for _ in range(2):
-                    turned = gate @ rho.reshape(2 ** sites[0], len(gate), -1)
-                    rho = turned.reshape(rho.shape).conj().T
+                rho = _rotated(rho, term, sites, angle)
         rho = rho * damping
         records.append(rho.diagonal().real @ (1 - 2 * bits[:, count // 2]))
     return np.array(records)
@@ -117,8 +122,8 @@ def measured_fit(made: qhl.Experiment, until: float = 1.6) -> tuple[float, float
     return seconds, memory
 
 
-def chains() -> None:
-    """36 probes × 10,000 shots, Γ = 0.4, 20 steps to T = 2"""
+def independent() -> None:
+    """the 100-qubit chain's simulated data against dense windows of 11 qubits"""
     made = chain(100)
     probes = qhl.choose_probes(made)
     simulated = exact_expectations(made, probes, tolerance=3e-4)  # as the model backend does
@@ -127,6 +132,10 @@ def chains() -> None:
         for probe, site in ((0, 17), (1, 62))
     ]
     print(f"  the data differs from dense 11-qubit windows by at most {np.abs(gaps).max():.0e}")
+
+
+def chains() -> None:
+    """36 probes × 10,000 shots, Γ = 0.4, 20 steps to T = 2"""
     sizes = (10, 30, 100, 300)
     costs = [measured_fit(chain(qubits)) for qubits in sizes]
     exponents = np.polyfit(np.log(sizes), np.log(costs), 1)[0]
@@ -179,4 +188,4 @@ def workers() -> None:
         print(f"  {name}: {one:.1f} s, speed-up {one / two:.2f}, {meter.moved / 1e6:.0f} MB moved")
 
 
-BENCHMARKS = (truncation, chains, lattices, workers)
+BENCHMARKS = (truncation, independent, chains, lattices, workers)

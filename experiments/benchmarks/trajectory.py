@@ -24,6 +24,7 @@ from experiments.paper.chain import blind_chain, coefficient_errors, scaling_stu
 from qhl.machine import thread_count
 
 CHAIN = blind_chain(6, duration=3.5, steps=35, gamma=0.6, shots=1000, backend="model")
+TOTALS = (1e4, 1e5, 1e6)
 
 
 def chain() -> None:
@@ -82,15 +83,21 @@ def shots() -> None:
         method: min(grid, key=lambda s: rms([error(method, 1e5, *s, seed) for seed in (100, 101)]))
         for method, grid in grids.items()
     }
-    totals = (1e4, 1e5, 1e6)
-    figure = Figure(figsize=(7.5, 4), layout="constrained")
-    axes = figure.add_subplot(xlabel="shots in all (simulated)", ylabel="rms error per coefficient")
-    curves = [(method, setting, "o-") for method, setting in best.items()]
-    for method, (gamma, steps), style in [*curves, ("trajectory", best["smooth"], "o--")]:
-        errors = [np.median([error(method, n, gamma, steps, s) for s in range(3)]) for n in totals]
+    curves = []
+    for method, (gamma, steps) in [*best.items(), ("trajectory", best["smooth"])]:
+        errors = [np.median([error(method, n, gamma, steps, s) for s in range(3)]) for n in TOTALS]
         label = f"{method}, " + (f"Γ = {gamma}, " if gamma else "") + f"{steps} steps"
-        axes.loglog(totals, errors, style, color=f"C{list(best).index(method)}", label=label)
         print(f"  {label}:", *(f"{value:.2g}" for value in errors), flush=True)
+        curves.append((label, errors))
+    draw_curves(curves)
+
+
+def draw_curves(curves: list[tuple[str, list[float]]]) -> None:
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel="shots in all (simulated)", ylabel="rms error per coefficient")
+    styles = ("C0o-", "C1o-", "C2o-", "C3o-", "C3o--")
+    for (label, errors), style in zip(curves, styles, strict=True):
+        axes.loglog(TOTALS, errors, style, label=label)
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
     Path("out").mkdir(exist_ok=True)
