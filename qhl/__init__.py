@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from qhl.circuits.operators import to_sparse_pauli_op
     from qhl.errors import InputError, QhlError
     from qhl.files.data import read_data
-    from qhl.files.experiment_file import load_experiment
+    from qhl.files.experiment_file import read_experiment
     from qhl.model.experiment import Experiment
     from qhl.model.graphs import interaction_graph, neighborhood_graph
     from qhl.model.lattices import chain, lattice, ring
     from qhl.model.options import DeviceOptions, LocalOptions, ProbeDesign
-    from qhl.planning.guarantees import guarantee, paper_time_step
+    from qhl.planning.guarantees import paper_guarantee, paper_time_step
     from qhl.planning.probes import choose_probes
     from qhl.records.averaged import Records
     from qhl.records.averaging import average_shots
@@ -50,15 +50,15 @@ __all__ = [
     "exact_records",
     "export",
     "fit",
-    "guarantee",
     "interaction_graph",
     "lattice",
-    "load_experiment",
     "neighborhood_graph",
+    "paper_guarantee",
     "paper_records",
     "paper_time_step",
     "plan",
     "read_data",
+    "read_experiment",
     "ring",
     "run",
     "simulate",
@@ -74,12 +74,12 @@ _HOMES = {
     "circuits.operators": ("to_sparse_pauli_op",),
     "errors": ("InputError", "QhlError"),
     "files.data": ("read_data",),
-    "files.experiment_file": ("load_experiment",),
+    "files.experiment_file": ("read_experiment",),
     "model.experiment": ("Experiment",),
     "model.graphs": ("interaction_graph", "neighborhood_graph"),
     "model.lattices": ("chain", "lattice", "ring"),
     "model.options": ("DeviceOptions", "LocalOptions", "ProbeDesign"),
-    "planning.guarantees": ("guarantee", "paper_time_step"),
+    "planning.guarantees": ("paper_guarantee", "paper_time_step"),
     "planning.probes": ("choose_probes",),
     "records.averaged": ("Records",),
     "records.averaging": ("average_shots",),

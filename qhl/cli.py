@@ -198,7 +198,7 @@ def export(file: Path, /, *, out: Path) -> None:
         file: The experiment file.
         out: The folder for the circuits.
     """
-    experiment = qhl.load_experiment(file)
+    experiment = qhl.read_experiment(file)
     paths = qhl.export(experiment, out)
     if experiment.planted:
         _warn("The circuits include the [planted] terms, so they are for simulators only.")

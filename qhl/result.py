@@ -16,7 +16,7 @@ from qhl.files.disk import StrPath, locked, write_atomically
 from qhl.files.experiment_file import experiment_text
 from qhl.files.results import REPORT, check_results_folder, coefficient_rows, write_tables
 from qhl.model.hamiltonian import as_terms, coefficient_table
-from qhl.report import diagnostics, page, plots, text
+from qhl.report import page, plots, text
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import SparsePauliOp
@@ -118,7 +118,7 @@ class Result(Estimate):
 
     def plot_residuals(self) -> Figure:
         """The residuals by qubit, time and probe."""
-        return diagnostics.residual_figure(self)
+        return plots.residual_figure(self)
 
     def save(self, out: StrPath) -> None:
         """Write coefficients.csv, summary.json and report.html into a folder."""

@@ -12,6 +12,7 @@ import pytest
 import qhl
 from qhl.files.disk import locked
 from qhl.files.experiment_file import experiment_text, parse_experiment
+from qhl.planning import probes
 from tests.helpers import snapshot
 
 SMALL = """qubits = 2
@@ -83,6 +84,18 @@ def test_a_run_resumes_to_identical_records_and_takes_more_shots(command, file, 
     assert np.array_equal(qhl.read_data(out).packed[0][:1200], qhl.simulate(file).packed[0])
 
 
+def test_a_run_keeps_its_probes_if_their_design_now_gives_others(file, tmp_path, monkeypatch):
+    out = tmp_path / "run"
+    qhl.submit(file, out, backend="model")
+    first = qhl.read_data(out).probes
+    monkeypatch.setattr(probes, "random_probes", lambda qubits, count, seed: ("X0+ X1+",) * count)
+    qhl.submit(file, out, backend="model", shots=1300)
+    assert (qhl.read_data(out).probes, qhl.read_data(out).total) == (first, 8 * 1300)
+    file.write_text(SMALL.replace("count = 8", "count = 9"))
+    with pytest.raises(qhl.InputError, match=r"probes\.states differs"):
+        qhl.submit(file, out, backend="model", shots=1400)
+
+
 def test_a_run_its_table_and_its_shots_fit_alike(command, file, tmp_path):
     run = tmp_path / "run"
     command("run", file, "--out", run, "--backend", "model", "--method", "smooth")
@@ -130,6 +143,16 @@ def test_bad_arguments_exit_with_two(command, file):
     assert command("run", file, "--out", file)[0] == 2
     assert command("run", file.parent / "absent.toml", "--out", file.parent)[0] == 2
     assert command("fit", file.parent, "--out", file.parent / "out")[0] == 2
+
+
+@pytest.mark.parametrize("name", ["plan", "run", "submit"])
+def test_an_error_names_the_file_or_the_flag_at_fault(command, file, name):
+    out = () if name == "plan" else ("--out", file.parent / "out")
+    assert "error: shots: must be at least 1" in command(name, file, *out, "--shots", 0)[2]
+    file.write_text(SMALL.replace("steps = 8", 'evolution = "continuous"'))
+    assert "small.toml: time.steps: is missing" in command(name, file, *out)[2]
+    file.write_text(SMALL + "[learn]\nterms = []")
+    assert "small.toml: learn: there is nothing" in command(name, file, *out)[2]
 
 
 def test_a_folder_with_another_experiment_is_left_alone(command, file, tmp_path):

@@ -254,14 +254,14 @@ def test_the_users_own_step_is_learned_and_stored(tmp_path):
     made = qhl.Experiment(1, learn=["X0"], step=step, duration=2, steps=8, gamma=0.6, shots=300)
     result = qhl.run(made, tmp_path)
     assert result.values[0] == pytest.approx(0.5 + 0.1 * np.arange(1, 9), abs=0.05)
-    stored = qhl.load_experiment(tmp_path / "experiment.toml")
+    stored = qhl.read_experiment(tmp_path / "experiment.toml")
     assert qhl.build_circuits(stored) == qhl.build_circuits(made)
     assert np.array_equal(qhl.run(made, tmp_path).values, result.values)
 
 
 def test_the_example_steps_compile_gate_for_gate():
     made = replace(
-        qhl.load_experiment(ROOT / "experiments" / "own-step.toml"), steps=3, final="weak"
+        qhl.read_experiment(ROOT / "experiments" / "own-step.toml"), steps=3, final="weak"
     )
     compiled = compile_experiment(made, chip("kingston"))
     assert circuit_costs(compiled)["two-qubit gates per step"] == 4

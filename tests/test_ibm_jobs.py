@@ -241,7 +241,7 @@ def test_an_interrupted_retry_can_be_repeated_and_a_new_method_is_kept(ibm, comm
     for _ in range(2):
         assert command(*SUBMIT, "--retry-job", 0, "--method", "smooth")[0] == 0
     command(*SUBMIT, "--method", "trajectory")
-    assert (len(ibm.jobs), qhl.load_experiment("run/experiment.toml").method) == (3, "trajectory")
+    assert (len(ibm.jobs), qhl.read_experiment("run/experiment.toml").method) == (3, "trajectory")
 
 
 def test_no_saved_account(ibm, command, tmp_path):
@@ -284,7 +284,7 @@ def test_nothing_is_spent_without_leave(ibm, command, tmp_path, change, flags, m
 
 
 def test_added_shots_count_against_the_budget_and_keep_the_layout(ibm, tmp_path):
-    made = replace(qhl.load_experiment("e.toml"), budget=9)
+    made = replace(qhl.read_experiment("e.toml"), budget=9)
     ibm.first_state = "Completed"
     qhl.run(made, "run", yes=True)
     with pytest.raises(qhl.InputError, match="after 6 already"):
@@ -310,7 +310,7 @@ def test_a_users_runtime_sampler_gets_the_same_protection(ibm):
 
     sampler = Mine(QiskitRuntimeService().backend("ibm_kingston"))
     sampler.options.environment.job_tags = ["mine"]
-    made = replace(qhl.load_experiment("e.toml"), backend="aer")
+    made = replace(qhl.read_experiment("e.toml"), backend="aer")
     with pytest.raises(qhl.InputError, match="no paid job"):
         qhl.run(made, sampler=sampler, yes=True)
     for _ in range(2):
@@ -332,6 +332,6 @@ def test_a_circuit_that_the_device_cannot_run_is_refused(ibm):
 @pytest.mark.skipif(not os.environ.get("QHL_TEST_DEVICE"), reason="spends real QPU time")
 def test_a_few_seconds_on_a_real_device(tmp_path):
     (tmp_path / "e.toml").write_text(EXPERIMENT.replace("= 200", "= 400"))
-    made = replace(qhl.load_experiment(tmp_path / "e.toml"), budget=15)
+    made = replace(qhl.read_experiment(tmp_path / "e.toml"), budget=15)
     result = qhl.run(made, tmp_path / "run", backend=os.environ["QHL_TEST_DEVICE"], yes=True)
     assert result.differences[0].learned == pytest.approx(1.0, abs=0.2)

@@ -7,7 +7,7 @@ import pytest
 import qhl
 from experiments.paper.chain import blind_chain, hamiltonian
 from qhl.dynamics.channels import experiment_channels
-from qhl.dynamics.patches import Wanted, patch_values
+from qhl.dynamics.pieces import Wanted, patch_values
 from qhl.dynamics.schedule import schedule_amounts, trotter_schedule
 from qhl.dynamics.simulation import known_rates
 from qhl.dynamics.truncation import choose_truncation, make_ladder
@@ -75,6 +75,36 @@ def test_noise_and_a_hidden_term_at_size():
         15, programmed, planted={"Z7 Z8": 0.6}, constant=list(programmed), learn_noise=True,
         duration=1, steps=6, gamma=0.8, shots=20_000, backend="model",
     )  # fmt: skip
+    assert qhl.run(made).suggested_terms[0] == "Z7 Z8"
+
+
+def pairs(qubits, **changes):
+    """Uncoupled pairs: a large system that is cheap to follow."""
+    programmed = {f"X{q}": 1.0 for q in range(qubits)}
+    programmed |= {f"Y{q} Y{q + 1}": 0.5 for q in range(0, qubits, 2)}
+    settings = {"duration": 2, "steps": 10, "gamma": 0.6, "shots": 10_000, "backend": "model"}
+    return qhl.Experiment(qubits, programmed, constant=list(programmed), **settings | changes)
+
+
+def test_a_weak_hidden_term_is_not_drowned_by_many_qubits():
+    result = qhl.run(pairs(60, planted={"Z30 Z31": 0.04}))
+    assert result.chi2_per_dof < 1.03  # the sum over all records sees nothing
+    assert (result.suggested_terms, result.fits) == (("Z30 Z31",), False)
+
+
+def test_one_bad_ancilla_is_not_drowned_by_many_qubits():
+    made = pairs(60)
+    records = averaged(made)
+    scatter = np.random.default_rng(0).normal(0, records.stderr) * (records.qubit == 41)
+    result = qhl.fit(replace(records, z=records.z + 1.2 * scatter), made)
+    assert (result.chi2_per_dof < 1.04, result.fits) == (True, False)
+    assert "qubit 41 stand out" in " ".join(result.warnings)
+
+
+def test_a_hidden_coupling_between_uncoupled_qubits():
+    fields = qhl.chain(16, {"X": 1.0})
+    made = pairs(16, planted={"Z7 Z8": 0.3})
+    made = replace(made, hamiltonian=fields, constant=list(fields))
     assert qhl.run(made).suggested_terms[0] == "Z7 Z8"
 
 

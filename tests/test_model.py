@@ -94,7 +94,7 @@ def test_every_form_of_coefficient(coefficient, expected):
         ({"hamiltonian": {"X0": "-" * 5000 + "t"}}, "not arithmetic"),
         ({"hamiltonian": {"X0": ([1, 0], [1, 2])}}, "must increase"),
         ({"gamma": [0.1, -1]}, "measurement.gamma: must not be negative"),
-        ({"gamma": [0.1]}, "1 rates for 2 qubits"),
+        ({"gamma": [0.1]}, "has 1 rate, but qubits = 2"),
         ({"gamma": None}, "measurement.gamma: is missing"),
         ({"steps": None}, "time.steps: is missing"),
         ({"steps": 2.5}, "whole number"),

@@ -40,7 +40,7 @@ def test_the_wheel_works_away_from_the_checkout_with_nowhere_to_cache(tmp_path):
 
 def test_a_run_directory_of_format_1_opens_whole():
     """Simulated, through the stand-in service, with a detuning of 0.4."""
-    shots, experiment = qhl.read_data(FORMAT_1), qhl.load_experiment(FORMAT_1 / "experiment.toml")
+    shots, experiment = qhl.read_data(FORMAT_1), qhl.read_experiment(FORMAT_1 / "experiment.toml")
     stored = qhl.read_data(FORMAT_1 / "records.csv")
     assert shots.total == 1200
     assert np.array_equal(qhl.average_shots(shots, experiment).z, stored.z)

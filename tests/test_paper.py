@@ -125,7 +125,7 @@ def test_smooth_bins_very_dense_records():
 def test_the_printed_bound_by_hand():
     # One term and one probe: σ = 2 at t = 0, D = 0, L = 2μ + Γ, C = L²/2.
     made = blind({"X0": 0.5}, 1, probes=["Y0+"], gamma=0.1, duration=0.02, steps=2, shots=10**8)
-    bound = qhl.guarantee(made, 0.2, corrected=False, hamiltonian_error=0.3)
+    bound = qhl.paper_guarantee(made, 0.2, corrected=False, hamiltonian_error=0.3)
     assert bound.statistical[0] == pytest.approx(100 * np.sqrt(2 * np.log(40) / 1e8))
     bias = 2 * np.expm1(0.011) / 1.1 * (0.6 + 0.605 * 0.01) * 0.5
     sigma = 2 * np.cos(0.01) * np.exp(-0.001)
@@ -139,14 +139,14 @@ def test_the_corrected_bound_holds_where_the_printed_one_fails(dt, shots):
         2, duration=3 * dt, steps=3, gamma=0.5, shots=shots, evolution="continuous", final="weak"
     )
     found = plain_errors(made, 20)
-    assert (found < qhl.guarantee(made).total).all()
-    assert (found > qhl.guarantee(made, corrected=False).total).any(axis=1).mean() > 0.25
+    assert (found < qhl.paper_guarantee(made).total).all()
+    assert (found > qhl.paper_guarantee(made, corrected=False).total).any(axis=1).mean() > 0.25
 
 
 def test_the_theorems_shots_reach_the_target_and_a_hopeless_one_is_called_so():
     made = chain.blind_chain(
         2, duration=3e-3, steps=3, gamma=0.5, evolution="continuous", final="weak"
     )
-    needed = qhl.guarantee(made, 0.2).shots_needed.max()
+    needed = qhl.paper_guarantee(made, 0.2).shots_needed.max()
     assert plain_errors(replace(made, shots=int(needed)), 20).max() < 0.2
-    assert "bias alone" in qhl.guarantee(made, 1e-4).verdict()
+    assert "bias alone" in qhl.paper_guarantee(made, 1e-4).verdict()

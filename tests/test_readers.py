@@ -175,7 +175,7 @@ gamma = 0.25
 )
 def test_experiment_files_as_people_type_them(content, tmp_path):
     (tmp_path / "e.toml").write_bytes(content.encode() if isinstance(content, str) else content)
-    assert qhl.load_experiment(tmp_path / "e.toml") == parse_experiment(TOML)
+    assert qhl.read_experiment(tmp_path / "e.toml") == parse_experiment(TOML)
 
 
 @pytest.mark.parametrize(
@@ -320,5 +320,5 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes(kind, data, tmp_pat
     path = tmp_path_factory.getbasetemp() / f"fuzz.{kind}"
     path.write_bytes(data.draw(damaged(SAMPLES[kind])))
     with suppress(qhl.InputError):
-        found = qhl.load_experiment(path) if kind == "toml" else qhl.read_data(path, MADE)
+        found = qhl.read_experiment(path) if kind == "toml" else qhl.read_data(path, MADE)
         assert isinstance(found, qhl.Experiment | qhl.Shots) or np.isfinite(found.z).all()

@@ -87,7 +87,7 @@ def bound() -> None:
         )
         errors = plain_errors(experiment, 200)
         for corrected in (False, True):
-            total = qhl.guarantee(experiment, corrected=corrected).total
+            total = qhl.paper_guarantee(experiment, corrected=corrected).total
             print(
                 f"  {name}, {'corrected' if corrected else 'as printed'}: fails in "
                 f"{(errors > total).any(axis=1).mean():.0%}; at t = 0 the bound is {total[0]:.2g} "

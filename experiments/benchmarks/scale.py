@@ -1,32 +1,27 @@
-"""Large systems, and more than one worker."""
+"""Large systems."""
 
 import multiprocessing
-import pickle
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from functools import reduce
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import networkx as nx
 import numpy as np
-from distributed import Client, LocalCluster
-from scipy import sparse
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Pauli
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import phase_damping_error
 
 import qhl
-from experiments.benchmarks.dense import PAULI, density
 from experiments.benchmarks.measures import blind, rms, timed
-from experiments.paper.chain import blind_chain, coefficient_errors
+from experiments.paper.chain import blind_chain, coefficient_errors, hamiltonian
 from qhl.backends.fake import fake_backend
 from qhl.dynamics.channels import experiment_channels
-from qhl.dynamics.patches import Wanted, patch_values
+from qhl.dynamics.pieces import Wanted, patch_values
 from qhl.dynamics.schedule import schedule_amounts, trotter_schedule
 from qhl.dynamics.simulation import exact_expectations, known_rates
 from qhl.dynamics.truncation import choose_truncation, make_ladder
-from qhl.estimate.observations import observe
-from qhl.estimate.parameters import make_parameters
-from qhl.estimate.shot_likelihood import shot_likelihood
-from qhl.estimate.smooth import smooth_likelihood
-from qhl.machine import using
 
 SETTINGS = {"duration": 2, "steps": 20, "gamma": 0.4, "shots": 10_000, "method": "smooth"}
 
@@ -72,27 +67,25 @@ def truncation() -> None:
             tolerance = 0.99 * estimated[-1]
 
 
-def _rotated(rho: np.ndarray, term: str, sites: list[int], angle: float) -> np.ndarray:
-    count = len(rho).bit_length() - 1
-    factors = {site: PAULI[factor[0]] for site, factor in zip(sites, term.split(), strict=True)}
-    pauli = reduce(sparse.kron, [sparse.csr_array(factors.get(q, np.eye(2))) for q in range(count)])
-    gate = (np.cos(angle) * sparse.eye_array(len(rho)) - 1j * np.sin(angle) * pauli).tocsr()
-    return gate @ np.ascontiguousarray((gate @ rho).conj().T)
-
-
-def dense_window(made: qhl.Experiment, probe: str, first: int, count: int) -> np.ndarray:
-    """⟨Z⟩ of a window's middle qubit, from its own density matrix. It shares nothing with qhl."""
-    rho, records = density(" ".join(probe.split()[first : first + count])), []
-    bits = np.arange(2**count)[:, None] >> np.arange(count)[::-1] & 1
-    damping = np.exp(-made.gamma[0] * made.dt * (bits[:, None] != bits).sum(axis=2))
-    for angles in made.applied(made.terms, made.midpoints).T * made.dt:
+def aer_window(made: qhl.Experiment, probe: str, site: int, count: int = 11) -> np.ndarray:
+    """⟨Z⟩ of a chain's site at each step, from Aer's density matrix of the qubits around it."""
+    first = int(np.clip(site - count // 2, 0, made.qubits - count))
+    labels = {"X+": "+", "X-": "-", "Y+": "r", "Y-": "l", "Z+": "0", "Z-": "1"}
+    circuit = QuantumCircuit(count)
+    for qubit, state in enumerate(probe.split()[first : first + count]):
+        circuit.prepare_state(labels[state[0] + state[-1]], [qubit])
+    circuit = circuit.decompose()
+    dephasing = phase_damping_error(1 - np.exp(-2 * made.gamma[0] * made.dt))
+    for step, angles in enumerate(made.applied(made.terms, made.midpoints).T * made.dt):
         for term, angle in zip(made.terms, angles, strict=True):
-            sites = [int(factor[1:]) - first for factor in term.split()]
-            if min(sites) >= 0 and max(sites) < count:
-                rho = _rotated(rho, term, sites, angle)
-        rho = rho * damping
-        records.append(rho.diagonal().real @ (1 - 2 * bits[:, count // 2]))
-    return np.array(records)
+            on = [int(factor[1:]) - first for factor in term.split()]
+            if min(on) >= 0 and max(on) < count:
+                (circuit.rx if len(on) == 1 else circuit.ryy)(2 * angle, *on)
+        for qubit in range(count):
+            circuit.append(dephasing, [qubit])
+        circuit.save_expectation_value(Pauli("Z"), [site - first], str(step))
+    found = AerSimulator(method="density_matrix").run(circuit, shots=1).result().data()
+    return np.array([found[str(step)] for step in range(made.steps)])
 
 
 def _fit_and_measure(data: qhl.Records, made: qhl.Experiment) -> tuple[qhl.Result, float, float]:
@@ -123,15 +116,15 @@ def measured_fit(made: qhl.Experiment, until: float = 1.6) -> tuple[float, float
 
 
 def independent() -> None:
-    """the 100-qubit chain's simulated data against dense windows of 11 qubits"""
+    """the 100-qubit chain's simulated data against Aer's density matrix of 11-qubit windows"""
     made = chain(100)
     probes = qhl.choose_probes(made)
     simulated = exact_expectations(made, probes, tolerance=3e-4)  # as the model backend does
     gaps = [
-        dense_window(made, probes[probe], site - 5, 11) - simulated[probe, :, site]
-        for probe, site in ((0, 17), (1, 62))
+        aer_window(made, probes[probe], site) - simulated[probe, :, site]
+        for probe, site in enumerate((0, 17, 40, 62, 81, 98))
     ]
-    print(f"  the data differs from dense 11-qubit windows by at most {np.abs(gaps).max():.0e}")
+    print(f"  six sites differ by {rms(gaps):.1e} rms, and at most {np.abs(gaps).max():.1e}")
 
 
 def chains() -> None:
@@ -148,44 +141,38 @@ def lattices() -> None:
     measured_fit(on_graph(nx.grid_2d_graph(6, 6), duration=1, steps=10))
 
 
-class Meter(Executor):
-    """Runs each task here, and adds up what would have crossed the network."""
-
-    moved = 0
-
-    def submit(self, work: Any, /, *arguments: Any) -> Future:
-        future: Future = Future()
-        future.set_result(work(*arguments))
-        self.moved += len(pickle.dumps((work, arguments, future.result())))
-        return future
-
-
-def workers() -> None:
-    """one Gauss-Newton iteration, or one batch on Aer, on a Dask cluster of one and of two"""
-    small = blind_chain(6, duration=3.5, steps=35, gamma=0.6, shots=3000, backend="model")
-    shots = qhl.simulate(small)
-    seen = observe(qhl.average_shots(shots, small), small)
-    trajectory = shot_likelihood(make_parameters(small.blinded(), seen), shots)
-    records = smooth_likelihood(observe(qhl.simulate(chain(30)), chain(30)), chain(30).blinded())
-    point = np.full(records.parameters.size, 0.7)
-    patched = replace(records, model=records.model.adapted(point, records.stderr))
-    jobs = {
-        "trajectory, n = 6, 108,000 shots": lambda: trajectory.quadratic(np.full(385, 0.7)),
-        "smooth, n = 30": lambda: replace(patched).quadratic(point),
-        "Aer, n = 6, 36 × 30 shots": lambda: qhl.simulate(small, backend="aer", shots=30),
-    }
-    seconds: dict[str, list[float]] = {name: [] for name in jobs}
-    for count in (1, 2):
-        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-        with LocalCluster(count, **options) as cluster, Client(cluster) as client:
-            for name, job in jobs.items():
-                with using(client.get_executor(pure=False)):
-                    seconds[name].append(min(timed(job)[1] for _ in range(2)))
-    for name, job in jobs.items():
-        with using(meter := Meter()):
-            job()
-        one, two = seconds[name]
-        print(f"  {name}: {one:.1f} s, speed-up {one / two:.2f}, {meter.moved / 1e6:.0f} MB moved")
+def tools() -> None:
+    """the rest of qhl on the 100-qubit chain"""
+    truth = hamiltonian(100)
+    made = qhl.Experiment(
+        100, truth, backend="model", probes=qhl.ProbeDesign("optimized", 36), **SETTINGS
+    )
+    probes, seconds = timed(qhl.choose_probes, made)
+    print(f"  optimized probes: {seconds:.0f} s", flush=True)
+    made = replace(made, probes=probes, learn=(), constant=list(truth))
+    plan, seconds = timed(qhl.plan, made)
+    forecast = rms(list(plan.forecasts["smooth"].values()))
+    print(f"  plan, for constant differences: {seconds:.0f} s, rms {forecast:.4f}", flush=True)
+    made = replace(made, planted={"X20": 0.05, "Z60 Z61": 0.05})
+    data = qhl.simulate(made)
+    for noise in (False, True):
+        result, seconds = timed(qhl.fit, data, replace(made, learn_noise=noise))
+        print(
+            f"  X20 and a hidden Z60 Z61 planted, noise learned {noise}: {seconds:.0f} s, rms "
+            f"{rms(coefficient_errors(result, made)):.4f}, flagged {result.significant_terms}, "
+            f"suggested {result.suggested_terms}, χ²/dof {result.chi2_per_dof:.3f}",
+            flush=True,
+        )
+    with TemporaryDirectory() as folder:
+        print(f"  its report: {timed(result.save, folder)[1]:.0f} s", flush=True)
+    options = qhl.LocalOptions(window=11, order=5, update="rk4", bootstrap=0)
+    settings = {"evolution": "continuous", "final": "weak", "backend": "model", "local": options}
+    made = blind_chain(100, duration=1, steps=50, gamma=0.1, shots=10**9, **settings)
+    result, seconds = timed(qhl.fit, qhl.simulate(made), made, method="local")
+    error = rms(coefficient_errors(result, made))
+    print(
+        f"  local, 10⁹ shots, 50 steps to T = 1: {seconds:.0f} s, rms {error:.4f}", result.warnings
+    )
 
 
-BENCHMARKS = (truncation, independent, chains, lattices, workers)
+BENCHMARKS = (truncation, independent, chains, lattices, tools)

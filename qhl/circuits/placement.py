@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from qhl.circuits.chip import Chip
-from qhl.errors import InputError
+from qhl.errors import InputError, counted
 from qhl.model.options import DeviceOptions
 
 _BEAM = 300
@@ -152,7 +152,7 @@ def _checked(
     ancillas: tuple[int, ...] | None,
 ) -> Placement:
     if len(system) != count:
-        raise InputError(f"device.system: lists {len(system)} qubits, not {count}")
+        raise InputError(f"device.system: lists {counted(len(system), 'qubit')}, not {count}")
     for qubit in (*system, *(ancillas or ())):
         if qubit not in chip.couplers:
             state = "is not working" if qubit < chip.target.num_qubits else "does not exist"

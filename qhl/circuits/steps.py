@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit, qasm3, transpile
 
-from qhl.errors import InputError, located, shown
+from qhl.errors import InputError, counted, located, shown
 from qhl.machine import require_memory
 from qhl.model.experiment import Experiment
 from qhl.model.hamiltonian import coefficient_table
@@ -84,7 +84,9 @@ def _own_circuits(experiment: Experiment) -> list[QuantumCircuit | None]:
         for index, text in enumerate(texts):
             circuit = _parsed(text)
             if circuit.num_qubits != experiment.qubits:
-                raise InputError(f"has {circuit.num_qubits} qubits, not {experiment.qubits}")
+                raise InputError(
+                    f"has {counted(circuit.num_qubits, 'qubit')}, not {experiment.qubits}"
+                )
             known = {
                 "time": experiment.midpoints[index],
                 "step_length": experiment.dt,

@@ -1,4 +1,4 @@
-"""The pieces in which a large system is followed.
+"""The patches in which a large system is followed.
 
 A qubit's record depends mostly on the qubits near it, and on short Pauli strings. So each observed
 qubit gets a patch: the qubits within reach, and the strings that fit into a small connected region.
@@ -6,23 +6,19 @@ Cost then grows linearly with the qubits. An exact calculation is one patch with
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 from scipy import sparse
 
 from qhl.dynamics.channels import Channel
-from qhl.dynamics.propagation import Evolution, Reads, expectations, sensitivities
-from qhl.dynamics.schedule import Schedule
 from qhl.dynamics.system import System, reduced_system
 from qhl.dynamics.tables import KEY_QUBITS, pauli_expectations
 from qhl.errors import InputError
-from qhl.machine import spread
-from qhl.model.arrays import Floats, Integers
+from qhl.model.arrays import Integers
 from qhl.model.graphs import qubit_graph
 from qhl.model.probes import eigenstates, spell_probe
 from qhl.model.terms import factors, spell_term, support
@@ -49,27 +45,6 @@ class Patch:
 
     def system(self, limit: int = MAX_ROWS) -> System | None:
         return _system(self.channels, self.observables, self.region, limit)
-
-
-class Wanted(NamedTuple):
-    """Expectations to find: for each, the index of its record time, observable and probe."""
-
-    step: Integers
-    observable: Integers
-    probe: Integers
-
-
-class Piece(NamedTuple):
-    """One patch's share of the work. `rows` are its places in what is wanted, and `columns` the
-    parameters that its `slopes` belong to."""
-
-    patch: Patch
-    schedule: Schedule
-    amounts: Floats
-    wanted: Wanted
-    rows: Integers
-    slopes: sparse.csr_array | None
-    columns: Integers
 
 
 def whole_patch(
@@ -125,65 +100,6 @@ def make_patches(
     return patches
 
 
-def pieces(
-    patches: Sequence[Patch],
-    schedule: Schedule,
-    amounts: Floats,
-    wanted: Wanted,
-    slopes: sparse.csr_array | None = None,
-) -> Iterator[Piece]:
-    """The work of each patch from which something is wanted."""
-    operations, rows_of = _groups(schedule.channel), _groups(wanted.observable)
-    for patch in patches:
-        rows, observable = _members(rows_of, patch.observed)
-        if len(rows) == 0:
-            continue
-        mine, channel = _members(operations, patch.source)
-        own = Schedule(
-            channel,
-            schedule.time[mine],
-            schedule.weight[mine],
-            np.searchsorted(mine, schedule.reads),
-        )
-        own_wanted = Wanted(wanted.step[rows], observable, wanted.probe[rows])
-        if slopes is None:
-            yield Piece(patch, own, amounts[mine], own_wanted, rows, None, rows[:0])
-            continue
-        selected = slopes[mine[: own.reads[own_wanted.step.max()]]]
-        columns, indices = np.unique(selected.indices, return_inverse=True)
-        entries, shape = (
-            (selected.data, indices, selected.indptr),
-            (selected.shape[0], len(columns)),
-        )
-        yield Piece(
-            patch, own, amounts[mine], own_wanted, rows, sparse.csr_array(entries, shape), columns
-        )
-
-
-def patch_values(
-    patches: Sequence[Patch], schedule: Schedule, amounts: Floats, wanted: Wanted
-) -> Floats:
-    """NaN for what lies in no patch."""
-    work, values = (
-        list(pieces(patches, schedule, amounts, wanted)),
-        np.full(len(wanted.step), np.nan),
-    )
-    answers = spread(piece_values, work) if len(work) > 1 else map(piece_values, work)
-    for piece, answer in zip(work, answers, strict=True):
-        values[piece.rows] = answer
-    return values
-
-
-def piece_values(piece: Piece) -> Floats:
-    return expectations(*_loaded(piece), precise=piece.patch.region is None)
-
-
-def piece_sensitivities(piece: Piece) -> Floats:
-    """Derivatives in shape (row, column) of the piece."""
-    evolution, reads = _loaded(piece)
-    return sensitivities(evolution, piece.slopes, reads)
-
-
 def built(patch: Patch) -> tuple[System, sparse.csc_array]:
     """The patch's system and its probes' states."""
     system = patch.system()
@@ -221,26 +137,5 @@ def _initial(system: System, probes: tuple[str, ...]) -> sparse.csc_array:
     return pauli_expectations(system.keys, probes)
 
 
-def _loaded(piece: Piece) -> tuple[Evolution, Reads]:
-    system, initial = built(piece.patch)
-    rows = system.rows(piece.patch.observables)[piece.wanted.observable]
-    reads = Reads(piece.wanted.step, rows, piece.wanted.probe)
-    return Evolution(system, initial, piece.schedule, piece.amounts), reads
-
-
 def _renumbered(pauli: str, place: dict[int, int]) -> str:
     return spell_term((place[qubit], axis) for qubit, axis in factors(pauli))
-
-
-def _groups(labels: Integers) -> dict[int, Integers]:
-    order = np.argsort(labels, kind="stable")
-    names, starts = np.unique(labels[order], return_index=True)
-    return dict(zip(names.tolist(), np.split(order, starts[1:]), strict=False))
-
-
-def _members(groups: dict[int, Integers], labels: Integers) -> tuple[Integers, Integers]:
-    """The sorted positions that have one of the labels, and which of them each has."""
-    found = [groups.get(label, np.zeros(0, dtype=int)) for label in labels.tolist()]
-    positions = np.concatenate(found)
-    order = np.argsort(positions, kind="stable")
-    return positions[order], np.repeat(np.arange(len(found)), list(map(len, found)))[order]

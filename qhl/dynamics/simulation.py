@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qhl.dynamics.channels import Channel, experiment_channels
-from qhl.dynamics.patches import MAX_ROWS, Wanted, forget_patches, patch_values
+from qhl.dynamics.patches import MAX_ROWS, forget_patches
+from qhl.dynamics.pieces import Wanted, patch_values
 from qhl.dynamics.schedule import (
     Schedule,
     continuous_schedule,
@@ -14,7 +15,7 @@ from qhl.dynamics.schedule import (
     schedule_amounts,
     trotter_schedule,
 )
-from qhl.dynamics.truncation import Truncation, choose_truncation, make_ladder
+from qhl.dynamics.truncation import EXACT_QUBITS, Truncation, choose_truncation, make_ladder
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.noise import RATE_NAMES, Noise
@@ -81,7 +82,7 @@ def exact_expectations(
     )
     amounts, ladder = schedule_amounts(schedule, rates), make_ladder(channels, names, tuple(probes))
     region, error = Truncation(None, np.zeros(1))
-    if not ladder.exact_within(4**8 if tolerance else MAX_ROWS):
+    if not ladder.exact_within(4**EXACT_QUBITS if tolerance else MAX_ROWS):
         region, error = choose_truncation(ladder, schedule, amounts, tolerance, _PATCH_ROWS)
     if error[-1] > max(5 * tolerance, 1e-9):
         logging.getLogger("qhl").warning(

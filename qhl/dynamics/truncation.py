@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qhl.dynamics.channels import Channel
-from qhl.dynamics.patches import MAX_ROWS, Patch, Wanted, make_patches, patch_values
+from qhl.dynamics.patches import MAX_ROWS, Patch, make_patches
+from qhl.dynamics.pieces import Wanted, patch_values
 from qhl.dynamics.schedule import Schedule
 from qhl.errors import InputError
 from qhl.model.arrays import Floats
@@ -16,6 +17,8 @@ from qhl.model.terms import support
 
 # Up to this many rows, exact is cheaper than any patches.
 _ALWAYS_EXACT = 4**6
+# Up to this many qubits, exact values are affordable, though their derivatives may not be.
+EXACT_QUBITS = 8
 _SAMPLED_QUBITS = 5
 _LARGEST_REGION = 10
 # The next region has an error of its own, which the difference to it does not show.

@@ -12,6 +12,7 @@ from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 
 NOT_CONVERGED = "The fit did not converge, so the coefficients have no error bars."
+NO_SCORE_TEST = "The qubits are too densely coupled to look for terms that the model lacks."
 NO_SCATTER = "There are too few records to take errors from their scatter; give stderr or shots."
 
 

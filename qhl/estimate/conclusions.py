@@ -3,8 +3,10 @@
 import numpy as np
 from scipy import special
 
+from qhl.errors import InputError
 from qhl.estimate import cautions
 from qhl.estimate.bands import output_times, term_posteriors
+from qhl.estimate.descent import either
 from qhl.estimate.estimate import POOR_FIT, Difference, Estimate, NoiseEstimate
 from qhl.estimate.identifiability import Blindspot, cover_rival, flat_directions, rotating_frames
 from qhl.estimate.missing import find_missing_terms
@@ -38,10 +40,13 @@ def conclude(
         learned = level + float(means[index, -1])
         differences.append(Difference(term, level, learned, float(stderr[index, -1]), chance))
 
-    missing, missing_p = find_missing_terms(fit, excess)
+    try:
+        missing, missing_p = find_missing_terms(fit, excess)
+    except InputError:  # too many qubits are coupled for the trial terms to fit in memory
+        missing, missing_p, warnings = [], None, [*warnings, cautions.NO_SCORE_TEST]
     p_value = goodness.p_value
-    if p_value is not None and missing_p is not None:  # two tests, so the smaller counts double
-        p_value = min(p_value, missing_p) * (2 - min(p_value, missing_p))
+    if p_value is not None and missing_p is not None:
+        p_value = either(p_value, missing_p)
     ratio = None if goodness.chi2 is None or goodness.dof < 1 else goodness.chi2 / goodness.dof
     doubts = [cautions.lacking(missing)] if missing else []
     if p_value is not None and p_value < POOR_FIT:

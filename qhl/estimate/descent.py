@@ -27,6 +27,11 @@ class Goodness:
     p_value: float | None
 
 
+def either(first: float, second: float) -> float:
+    """The p-value of two tests together, in which the smaller counts double."""
+    return min(first, second) * (2 - min(first, second))
+
+
 class Likelihood(Protocol):
     """What an estimator must supply to share the fitting code."""
 

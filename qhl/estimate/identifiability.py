@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qhl.estimate.priors import loose_prior
 from qhl.estimate.quadratic import marginals
-from qhl.estimate.search import Fit, loose_prior
+from qhl.estimate.search import Fit
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.graphs import active_neighborhoods

@@ -10,7 +10,7 @@ import numpy as np
 from qhl.dynamics.channels import experiment_channels
 from qhl.dynamics.schedule import schedule_amounts
 from qhl.dynamics.simulation import exact_expectations, known_rates, make_schedule
-from qhl.dynamics.truncation import Truncation, choose_truncation, make_ladder
+from qhl.dynamics.truncation import EXACT_QUBITS, Truncation, choose_truncation, make_ladder
 from qhl.errors import InputError
 from qhl.estimate.cautions import with_truncation
 from qhl.estimate.estimate import Difference, Estimate
@@ -140,7 +140,9 @@ def _with_enough_region(
     """Exact if that is cheap. Else each estimate tells what region its own Hamiltonian needs."""
     channels = experiment_channels(experiment)
     ladder = make_ladder(channels, tuple(f"Z{qubit}" for qubit in series.qubits), probes)
-    truncation = Truncation(None if ladder.exact_within(4**8) else ladder.smallest, 0 * noise)
+    truncation = Truncation(
+        None if ladder.exact_within(4**EXACT_QUBITS) else ladder.smallest, 0 * noise
+    )
     while True:
         estimate, used = estimator(truncation.region), truncation.region
         found = estimate(series.z)

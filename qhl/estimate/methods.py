@@ -35,7 +35,6 @@ def estimate(
     """Fit by the experiment's method. This is the one door to the estimators, and what was
     planted does not pass it."""
     experiment = experiment.blinded()
-    _check_something_unknown(experiment)
     try:
         with single_threaded_blas():
             found, added = _fit(data, experiment, noise), list[str]()
@@ -97,7 +96,7 @@ def choose_method(experiment: Experiment, shots: int | None) -> tuple[str, str]:
 def check_fit_is_possible(experiment: Experiment, probes: int) -> None:
     """Refuse now what the fit would refuse after the shots are spent."""
     experiment = experiment.blinded()
-    _check_something_unknown(experiment)
+    check_something_unknown(experiment)
     rows = probes * experiment.step_count * experiment.qubits
     require_memory(200 * rows, "the records", "use fewer probes or time.steps")
     reads = np.count_nonzero(step_strengths(experiment), axis=0)
@@ -123,7 +122,7 @@ def check_fit_is_possible(experiment: Experiment, probes: int) -> None:
         require_memory(size, "the fit", 'use fewer probes or time.steps, or the method "local"')
 
 
-def _check_something_unknown(experiment: Experiment) -> None:
+def check_something_unknown(experiment: Experiment) -> None:
     if not experiment.unknown_terms:
         raise InputError(
             "learn: there is nothing to learn; list terms in [hamiltonian], learn.terms or "

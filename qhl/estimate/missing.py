@@ -8,18 +8,18 @@ from scipy import sparse, special
 
 from qhl.estimate.estimate import SIGNIFICANCE
 from qhl.estimate.parameters import TRIAL_SHAPES
-from qhl.estimate.quadratic import cholesky_plus_identity, sandwich, stacked
+from qhl.estimate.quadratic import Quadratic, cholesky_plus_identity, sandwich, stacked
 from qhl.estimate.search import Fit
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.graphs import qubit_graph
 
 _MOST_LISTED = 5
-# Up to these sizes the test runs however well the model fits, and tries distant pairs too.
-_ALWAYS_QUBITS = 6
+# Up to these sizes the test tries distant pairs too.
 _ALL_PAIRS_QUBITS = 4
 _ALL_PAIRS_IF_POOR = 6
-_MOST_CANDIDATES = 2500
+# Letting the model adjust to a term is a solve, so in a large system only the steepest get one.
+_SHORTLIST = 200
 
 
 class MissingTerm(NamedTuple):
@@ -37,22 +37,23 @@ def find_missing_terms(fit: Fit, excess: float) -> tuple[list[MissingTerm], floa
     Each term found is taken into the linear model before the next is ranked, so that one missing
     term does not bring along all that resemble it.
     """
-    parameters, overall = fit.likelihood.parameters, fit.goodness.p_value
-    doubtful = overall is not None and overall < 0.01
-    wanted = doubtful or parameters.experiment.qubits <= _ALWAYS_QUBITS
-    if not (wanted and fit.converged and np.isfinite(excess)):
+    if not (fit.converged and np.isfinite(excess)):
         return [], None
-    terms = _candidates(parameters.experiment, doubtful)
-    if not 0 < len(terms) <= _MOST_CANDIDATES:
+    overall = fit.goodness.p_value
+    tried = _candidates(
+        fit.likelihood.parameters.experiment, overall is not None and overall < 0.01
+    )
+    if not tried:
         return [], None
-    score, information, floor = _left_unexplained(fit, terms)
+    terms, quadratic = _shortlisted(fit, tried)
+    score, information, floor = _left_unexplained(fit, quadratic)
     found: list[MissingTerm] = []
     best = None
     while len(found) < _MOST_LISTED:
         blocks = np.arange(len(score)).reshape(-1, TRIAL_SHAPES)
         tests = [_test(score[b], information[np.ix_(b, b)], floor[b], excess) for b in blocks]
         index = int(np.argmin([log_p for log_p, _ in tests]))
-        p_value = -np.expm1(len(terms) * np.log1p(-min(np.exp(tests[index][0]), 1 - 1e-9)))
+        p_value = -np.expm1(len(tried) * np.log1p(-min(np.exp(tests[index][0]), 1 - 1e-9)))
         best = float(p_value) if best is None else best
         if p_value >= SIGNIFICANCE:
             break
@@ -83,11 +84,27 @@ def _candidates(experiment: Experiment, doubtful: bool) -> tuple[str, ...]:
     return tuple(term for term in dict.fromkeys([*terms, *experiment.terms]) if term not in free)
 
 
-def _left_unexplained(fit: Fit, terms: tuple[str, ...]) -> tuple[Floats, Floats, Floats]:
+def _shortlisted(fit: Fit, terms: tuple[str, ...]) -> tuple[tuple[str, ...], Quadratic]:
+    """The terms with the steepest slopes, and the quadratic of the model with their shapes."""
+    quadratic = fit.likelihood.trial_quadratic(fit.vector, terms)
+    if len(terms) <= _SHORTLIST:
+        return terms, quadratic
+    size, matrix = fit.likelihood.parameters.size, quadratic.information
+    columns = np.arange(size, len(quadratic.score)).reshape(-1, TRIAL_SHAPES)
+    gains = np.sum(quadratic.score[columns] ** 2 / (matrix.diagonal()[columns] + 1e-9), axis=1)
+    best = np.sort(np.argsort(-gains)[:_SHORTLIST])
+    kept = np.append(np.arange(size), columns[best])
+    part = Quadratic(
+        quadratic.point[kept], quadratic.cost, quadratic.score[kept], matrix[kept][:, kept]
+    )
+    return tuple(terms[index] for index in best), part
+
+
+def _left_unexplained(fit: Fit, quadratic: Quadratic) -> tuple[Floats, Floats, Floats]:
     """The trial shapes' score and information once the model has adjusted, and the information
     below which a shape is indistinguishable from the model."""
     parameters = fit.likelihood.parameters
-    quadratic, size = fit.likelihood.trial_quadratic(fit.vector, terms), parameters.size
+    size = parameters.size
     matrix, factor = quadratic.information, stacked(fit.prior)
     coupling, own = factor.T @ matrix[:size, size:], matrix[size:, size:]
     if sparse.issparse(matrix):

@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
+from qhl.dynamics.truncation import EXACT_QUBITS
 from qhl.errors import InputError
-from qhl.estimate.descent import Goodness
+from qhl.estimate.descent import Goodness, either
 from qhl.estimate.parameters import Parameters
 from qhl.estimate.quadratic import Quadratic, assembled
 from qhl.estimate.record_model import Derivatives, RecordModel, record_model
@@ -24,6 +25,7 @@ MAX_CORRELATED_ROWS = 1500
 _LEAST_SCATTER = 1e-5
 # Past this miss, a descent might catch up with the records by a whole turn the wrong way.
 _LOST_TRACK = 0.4
+_FEW_QUBITS = 6
 
 
 Whiteners = tuple[tuple[Integers, Floats], ...]
@@ -77,10 +79,15 @@ class RecordLikelihood:
 
     def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
         wider = record_model(self.parameters.with_trials(terms), self.model.observations)
-        if self.model.slope_region is None:
+        predicted, judge = self.predict(vector), self
+        if self.model.slope_region is None and self.parameters.experiment.qubits <= EXACT_QUBITS:
             wider = replace(wider, slope_region=None)
+        elif self.model.slope_region is None and self.whiteners:
+            # Trial couplings join small exact parts into one that needs patches, and their weights.
+            patched = replace(self, model=replace(self.model, slope_region=wider.slope_region))
+            judge = replace(self, whiteners=patched._whiteners(vector, predicted))
         padded = np.pad(vector, (0, wider.parameters.size - len(vector)))
-        return self._quadratic(wider, padded, self.predict(vector))
+        return judge._quadratic(wider, padded, predicted)
 
     def _quadratic(self, model: RecordModel, vector: Floats, predicted: Floats) -> Quadratic:
         residuals = self.whiten(model.observations.records.z - predicted)
@@ -163,7 +170,19 @@ class RecordLikelihood:
         if not observations.has_errors:
             return Goodness(None, dof, None)
         chi2 = self.cost(vector)
-        return Goodness(chi2, dof, float(special.chdtrc(dof, chi2)) if dof >= 1 else None)
+        if dof < 1:
+            return Goodness(chi2, dof, None)
+        p_value = float(special.chdtrc(dof, chi2))
+        if self.parameters.experiment.qubits > _FEW_QUBITS:
+            p_value = either(p_value, self._worst_qubit_p_value(vector))
+        return Goodness(chi2, dof, p_value)
+
+    def _worst_qubit_p_value(self, vector: Floats) -> float:
+        """Among many qubits, one that misses badly hardly shows in the sum."""
+        records = self.model.observations.records
+        _, group, rows = np.unique(records.qubit, return_inverse=True, return_counts=True)
+        sums = np.bincount(group, self.whiten(records.z - self.predict(vector)) ** 2)
+        return min(1.0, len(rows) * float(special.chdtrc(rows, sums).min()))
 
     def _log_density(self, residuals: Floats) -> float:
         """With the scale left free, so that wrong error bars cannot pass for correlation."""

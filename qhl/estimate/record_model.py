@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from qhl.dynamics.channels import Channel, experiment_channels
-from qhl.dynamics.patches import (
+from qhl.dynamics.patches import make_patches
+from qhl.dynamics.pieces import (
     Piece,
     Wanted,
-    make_patches,
     patch_values,
     piece_sensitivities,
     piece_values,
@@ -19,7 +19,7 @@ from qhl.dynamics.patches import (
 )
 from qhl.dynamics.schedule import Schedule, schedule_amounts
 from qhl.dynamics.simulation import make_schedule
-from qhl.dynamics.truncation import Ladder, Truncation, choose_truncation, make_ladder
+from qhl.dynamics.truncation import EXACT_QUBITS, Ladder, Truncation, choose_truncation, make_ladder
 from qhl.estimate.observations import Observations, observable_names
 from qhl.estimate.parameters import Parameters
 from qhl.model.arrays import Flags, Floats, Integers
@@ -76,7 +76,7 @@ class RecordModel:
         rough = choose_truncation(self.ladder, schedule, amounts, _ROUGH, _SLOPE_ROWS)
         fine = rough
         if stderr is not None and rough.region is not None:
-            if self.ladder.exact_within(4**8):
+            if self.ladder.exact_within(4**EXACT_QUBITS):
                 fine = Truncation(None, 0 * rough.error)
             else:
                 tolerance = _FAINT * self.noise_by_time(stderr)[: len(rough.error)]

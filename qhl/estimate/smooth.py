@@ -11,19 +11,12 @@ from qhl.estimate.conclusions import conclude
 from qhl.estimate.estimate import POOR_FIT, Estimate
 from qhl.estimate.observations import Observations, observe
 from qhl.estimate.parameters import DEFAULT_NODES, make_parameters
+from qhl.estimate.priors import shared_prior
 from qhl.estimate.record_likelihood import RecordLikelihood, record_likelihood
 from qhl.estimate.record_model import record_model
 from qhl.estimate.rivals import weigh_rivals
-from qhl.estimate.search import (
-    Fit,
-    deviance,
-    grow,
-    refine,
-    scattered_starts,
-    screened_starts,
-    shared_prior,
-    windows,
-)
+from qhl.estimate.search import Fit, deviance, grow, refine, windows
+from qhl.estimate.starts import scattered_starts, screened_starts
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.noise import NoisePrior

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qhl.dynamics.truncation import EXACT_QUBITS
 from qhl.estimate.conclusions import conclude
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.observations import Observations, observe
 from qhl.estimate.parameters import DEFAULT_NODES, Parameters, make_parameters
+from qhl.estimate.priors import shared_prior
 from qhl.estimate.record_likelihood import record_likelihood
 from qhl.estimate.record_model import record_model
 from qhl.estimate.rivals import weigh_rivals
-from qhl.estimate.search import Fit, grow, refine, shared_prior
+from qhl.estimate.search import Fit, grow, refine
 from qhl.estimate.shot_likelihood import ShotLikelihood, shot_likelihood
 from qhl.estimate.smooth import search_records
 from qhl.model.arrays import Floats
@@ -25,8 +27,6 @@ MAX_PURE_QUBITS = 14
 MAX_NOISY_QUBITS = 7
 # Rows updated in one pass over all shots, above which the default is `smooth`: some ten minutes.
 _PATIENCE = 1.5e11
-# Up to here averaged records are cheap to model.
-_AVERAGED_QUBITS = 8
 _GROWTH_SHOTS = 6000
 _SETTLING_SHOTS = 40_000
 
@@ -99,7 +99,7 @@ def _attempts(
 ) -> Iterator[tuple[Floats, Iterator[int], ShotLikelihood]]:
     start = _cautious_start(parameters)
     yield start, _windows(parameters, 2, 1.5), few
-    if parameters.experiment.qubits <= _AVERAGED_QUBITS:
+    if parameters.experiment.qubits <= EXACT_QUBITS:
         # The averaged records have a smoother likelihood, and `smooth` tries many starts.
         averaged = search_records(record_likelihood(record_model(parameters, observations)))
         terms = parameters.noise_part.start
@@ -131,7 +131,7 @@ def _windows(parameters: Parameters, first: int, growth: float) -> Iterator[int]
 
 def _mean_records(fit: Fit[ShotLikelihood], observations: Observations) -> Floats:
     parameters, records = fit.likelihood.parameters, observations.records
-    if parameters.experiment.qubits <= _AVERAGED_QUBITS:
+    if parameters.experiment.qubits <= EXACT_QUBITS:
         model = record_model(parameters, observations)
         return model.adapted(fit.vector, observations.records.stderr).predict(fit.vector)
     # The averaged state is too large, but the mean of the filters' predictions estimates it.

@@ -9,8 +9,9 @@ import numpy as np
 
 from qhl.errors import InputError, located, shown
 from qhl.files.arrays import is_numpy_archive, read_shots
+from qhl.files.batches import load_data
 from qhl.files.disk import decode, read_bytes
-from qhl.files.run_directory import load_data, open_run
+from qhl.files.run_directory import open_run
 from qhl.files.sampler_results import parse_result, shots_from_result
 from qhl.files.tables import has_header, parse_table, records_from_rows
 from qhl.files.workbooks import cell_text, parse_workbook

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from qhl.errors import InputError
-from qhl.files.run_directory import Run, read_json, write_json
+from qhl.files.disk import read_json, write_json
+from qhl.files.run_directory import Run
 from qhl.model.noise import Noise
 
 DEVICE = "device.json"

@@ -2,17 +2,19 @@
 
 import codecs
 import gzip
+import json
 import os
 import uuid
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import charset_normalizer
 import filelock
 
-from qhl.errors import InputError, QhlError
+from qhl.errors import InputError, QhlError, located
 
 StrPath = str | os.PathLike[str]
 
@@ -116,3 +118,22 @@ def locked(folder: Path) -> Iterator[None]:
             yield
     except filelock.Timeout:
         raise QhlError(f"{folder}: another qhl process is working here; wait for it") from None
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    with located(path):
+        try:
+            document = json.loads(read_bytes(path, 64 * 2**20))
+        except InputError:
+            raise
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"is not valid JSON ({error})") from None
+        if not isinstance(document, dict):
+            raise InputError("is not a file that qhl wrote")
+    return document
+
+
+def write_json(path: Path, document: Any) -> None:
+    write_atomically(
+        path, json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+    )

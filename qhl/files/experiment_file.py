@@ -40,7 +40,7 @@ _KEYS["probes"].append("states")
 _TOP_LEVEL = ("qubits", "hamiltonian", "planted", *_KEYS)
 
 
-def load_experiment(path: StrPath) -> Experiment:
+def read_experiment(path: StrPath) -> Experiment:
     """Read and check an experiment file."""
     with located(path):
         return parse_experiment(decode(read_bytes(Path(path), MAX_BYTES)), Path(path).parent)

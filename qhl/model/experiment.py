@@ -14,6 +14,7 @@ from qhl.errors import (
     check_integer,
     check_number,
     check_positive,
+    counted,
     located,
     shown,
 )
@@ -260,7 +261,7 @@ def _rates(gamma: Any, qubits: int, mode: str) -> tuple[float, ...]:
         return (check_number(gamma, place, minimum=0),) * qubits
     rates = tuple(check_number(rate, place, minimum=0) for rate in gamma)
     if len(rates) != qubits:
-        raise InputError(f"{place}: has {len(rates)} rates for {qubits} qubits")
+        raise InputError(f"{place}: has {counted(len(rates), 'rate')}, but qubits = {qubits}")
     return rates
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from qhl.estimate.bands import term_posteriors
 from qhl.estimate.parameters import Parameters
+from qhl.estimate.priors import choose_prior, shared_prior
 from qhl.estimate.quadratic import Quadratic, marginals
-from qhl.estimate.search import choose_prior, shared_prior
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.noise import NoisePrior

@@ -80,7 +80,7 @@ def paper_time_step(experiment: Experiment) -> float:
     return 0.1 * (2 * math.log(2 * records) / (experiment.shots * crowding)) ** 0.25
 
 
-def guarantee(
+def paper_guarantee(
     experiment: Experiment,
     target: float = 0.1,
     *,

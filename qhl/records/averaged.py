@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qhl.errors import InputError, located, shown
+from qhl.errors import InputError, counted, located, shown
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.probes import parse_probe
 
@@ -65,7 +65,7 @@ class Records:
 
     def __repr__(self) -> str:
         return (
-            f"Records({len(self):,} rows of {len(self.probes)} probes, "
+            f"Records({len(self):,} rows of {counted(len(self.probes), 'probe')}, "
             f"t = {self.time.min():g} to {self.time.max():g})"
         )
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qhl.errors import InputError
+from qhl.errors import InputError, counted
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
@@ -16,8 +16,8 @@ def average_shots(shots: Shots, experiment: Experiment) -> Records:
     """The record mean(x)/sin θ of every probe, step and qubit that was read."""
     if (shots.steps, shots.qubits) != (experiment.step_count, experiment.qubits):
         raise InputError(
-            f"the shots have {shots.steps} steps of {shots.qubits} qubits, but the experiment "
-            f"has {experiment.step_count} steps of {experiment.qubits} qubits"
+            f"the shots have {counted(shots.steps, 'step')} of {counted(shots.qubits, 'qubit')}, "
+            f"but the experiment has {experiment.step_count} of {experiment.qubits}"
         )
     counts = np.array([len(block) for block in shots.packed], dtype=float)[:, None, None]
     ones = np.zeros((len(shots.probes), shots.steps, shots.qubits))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qhl.errors import InputError, check_integer, located, shown
+from qhl.errors import InputError, check_integer, counted, located, shown
 from qhl.machine import require_memory
 from qhl.model.probes import parse_probe
 
@@ -75,8 +75,8 @@ class Shots:
 
     def __repr__(self) -> str:
         return (
-            f"Shots({self.total:,} shots of {len(self.probes)} probes, "
-            f"{self.steps} steps, {self.qubits} qubits)"
+            f"Shots({self.total:,} shots of {counted(len(self.probes), 'probe')}, "
+            f"{counted(self.steps, 'step')}, {counted(self.qubits, 'qubit')})"
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 
 from qhl.estimate.estimate import SIGNIFICANCE, Estimate
-from qhl.report import diagnostics, plots, text
+from qhl.report import graph, plots, text
 
 _PANELS_PER_FIGURE = 12
 _ROWS_AT_FIRST = 20
@@ -46,8 +46,8 @@ def report_html(estimate: Estimate, provenance: Mapping[str, str], experiment_te
             _answer(estimate),
             bands=[(", ".join(g), _image(plots.coefficient_figure(estimate, g))) for g in groups],
             records=_image(plots.record_figure(estimate)),
-            residuals=_image(diagnostics.residual_figure(estimate)),
-            graph=_image(diagnostics.graph_figure(estimate)),
+            residuals=_image(plots.residual_figure(estimate)),
+            graph=_image(graph.graph_figure(estimate)),
             noise=noise,
             noise_names=list(dict.fromkeys(name for row in noise.values() for name in row)),
             provenance=provenance,

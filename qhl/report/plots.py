@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.observations import observable_names
+from qhl.estimate.residuals import misfits
 
 BLUE, RED, GREY = "#1f6fb2", "#c8402a", "#777777"
 _MOST_SERIES = 6
@@ -110,4 +111,23 @@ def record_figure(estimate: Estimate, most: int = 12) -> ShownFigure:
     )
     curve = "filtered" if estimate.method == "local" else "fit"
     figure.supxlabel(f"time  (points: records; lines: {curve})", fontsize=9)
+    return figure
+
+
+def residual_figure(estimate: Estimate) -> ShownFigure:
+    figure = ShownFigure(figsize=(13.6, 2.5), layout="constrained")
+    found = misfits(estimate.records, estimate.fitted)
+    top = max(2.0, 1.1 * max(max(means.values()) for means in found.values()))
+    for axes, name in zip(figure.subplots(1, 3), ("qubit", "time", "probe"), strict=True):
+        keys, means = list(found[name]), np.array(list(found[name].values()))
+        if name == "time":
+            axes.plot(keys, means, ".-", color=BLUE, markersize=3, linewidth=0.7)
+        else:
+            places = keys if name == "qubit" else [estimate.records.probes.index(k) for k in keys]
+            high = means > 1 + max(0.5, 8 * math.sqrt(2 * len(means) / len(estimate.records)))
+            axes.bar(places, means, color=np.where(high, RED, BLUE))
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.axhline(1, color="black", linewidth=0.8, linestyle="--")
+        axes.set_ylim(0, top if math.isfinite(top) else None)
+        tidy(axes, f"by {name}")
     return figure

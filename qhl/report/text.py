@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from qhl.errors import counted
 from qhl.estimate.estimate import Difference, Estimate
 
 _MOST_ROWS = 25
@@ -59,19 +60,18 @@ def headline(estimate: Estimate) -> str:
     if not estimate.fits:
         return "The model does not fit the data."
     tested = [entry for entry in estimate.differences if entry.p_value is not None]
+    terms = counted(len(estimate.terms), "term")
     if estimate.valid_until is not None:
-        return f"Reconstructed {_count(len(estimate.terms))} up to t = {estimate.valid_until:.4g}."
+        return f"Reconstructed {terms} up to t = {estimate.valid_until:.4g}."
     if not tested:
-        return (
-            f"Reconstructed {_count(len(estimate.terms))}; none could be tested for a difference."
-        )
+        return f"Reconstructed {terms}; none could be tested for a difference."
     differing = [entry.term for entry in ranked(estimate) if entry.significant]
     reference = "what was programmed" if estimate.experiment.hamiltonian else "zero"
     if not differing:
         return f"No term differs significantly from {reference} ({len(tested)} tested)."
     names = ", ".join(differing[:8]) + (", …" if len(differing) > 8 else "")
     verb = "differs" if len(differing) == 1 else "differ"
-    return f"{len(differing)} of {_count(len(estimate.terms))} {verb} from {reference}: {names}."
+    return f"{len(differing)} of {terms} {verb} from {reference}: {names}."
 
 
 def goodness_text(estimate: Estimate) -> str:
@@ -109,13 +109,9 @@ def summary_text(estimate: Estimate) -> str:
     rows = [Row("term", "programmed", "learned", "difference", "p", ""), *table_rows(estimate)]
     hidden = len(rows) - 1 - _MOST_ROWS
     lines = aligned(rows[: _MOST_ROWS + 1], "<>>>><")
-    lines += [f"… and {_count(hidden)} more"] * (hidden > 0)
+    lines += [f"… and {counted(hidden, 'term')} more"] * (hidden > 0)
     closing = f"Values are averages over the window. {goodness_text(estimate)}"
     return "\n".join([headline(estimate), "", *lines, "", closing, *remarks(estimate)])
-
-
-def _count(terms: int) -> str:
-    return f"{terms} term" + "s" * (terms != 1)
 
 
 def _verdict(entry: Difference, estimate: Estimate) -> str:

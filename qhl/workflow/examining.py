@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+from qhl.files.batches import load_batch, load_calibration
 from qhl.files.device_files import load_attempts, load_device
-from qhl.files.run_directory import Run, load_batch, load_calibration
+from qhl.files.run_directory import Run
 from qhl.model.noise import NoisePrior
 from qhl.records.calibration import measured_noise, noise_prior
 from qhl.records.drift import drift_p_value

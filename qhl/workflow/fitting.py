@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -10,13 +11,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from qhl.errors import InputError, shown
-from qhl.estimate.methods import estimate
+from qhl.errors import InputError, counted, shown
+from qhl.estimate.methods import check_something_unknown, estimate
+from qhl.files.batches import load_data
 from qhl.files.data import read_data
 from qhl.files.disk import StrPath, locked, write_atomically
-from qhl.files.experiment_file import experiment_document, load_experiment
+from qhl.files.experiment_file import experiment_document
 from qhl.files.results import check_results_folder, fingerprints
-from qhl.files.run_directory import Run, first_change, load_data, open_run, package_versions
+from qhl.files.resuming import first_change
+from qhl.files.run_directory import Run, open_run, package_versions
 from qhl.files.tables import records_text
 from qhl.machine import using
 from qhl.model.experiment import Experiment
@@ -26,6 +29,7 @@ from qhl.records.averaging import average_shots
 from qhl.records.shots import Shots
 from qhl.result import Result, write_result
 from qhl.workflow.examining import examine_run
+from qhl.workflow.requests import as_experiment, in_file_of
 
 _MEASUREMENT = (
     "qubits",
@@ -35,18 +39,6 @@ _MEASUREMENT = (
     "measurement.final",
     "measurement.gamma",
 )
-
-
-def as_experiment(experiment: Experiment | StrPath, **changes: Any) -> Experiment:
-    """The experiment itself or the one in a file, with every change that is not None."""
-    if not isinstance(experiment, Experiment):
-        if not isinstance(experiment, str) and not hasattr(experiment, "__fspath__"):
-            raise InputError(
-                f"experiment: must be an Experiment or a path, not {shown(experiment)}"
-            )
-        experiment = load_experiment(experiment)
-    changes = {name: value for name, value in changes.items() if value is not None}
-    return replace(experiment, **changes) if changes else experiment
 
 
 def fit(
@@ -74,6 +66,8 @@ def fit(
     if experiment is None:
         raise InputError("experiment: is needed to fit data; give its file with --experiment")
     chosen = as_experiment(experiment, method=method, add_terms=add_terms)
+    with in_file_of(experiment):
+        check_something_unknown(chosen)
     with using(executor):
         if run and out is not None and Path(out).resolve() == run.folder.resolve():
             if changed := first_change(run.experiment, _as_it_ran(run, chosen)):
@@ -100,8 +94,11 @@ def fit(
 def _remarks() -> Iterator[list[str]]:
     """Collect what the readers say they skipped, so that it stays with the result."""
     said: list[str] = []
+    thread = threading.get_ident()
 
     def keep(record: logging.LogRecord) -> bool:
+        if threading.get_ident() != thread:  # another fit's
+            return True
         said.append(record.getMessage())
         return False
 
@@ -151,7 +148,7 @@ def fit_data(
     found = estimate(data, experiment, noise)
     size = f"{data.total:,} shots" if isinstance(data, Shots) else f"{len(data):,} records"
     provenance = origin | {
-        "size": f"{size} of {len(data.probes)} probes",
+        "size": f"{size} of {counted(len(data.probes), 'probe')}",
         "method": found.method,
         "fitted": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": ", ".join(f"{name} {version}" for name, version in package_versions().items()),

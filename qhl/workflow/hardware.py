@@ -14,7 +14,7 @@ from qhl.backends import ibm
 from qhl.circuits.chip import chip_snapshot
 from qhl.circuits.compiler import Compiled
 from qhl.circuits.costs import JOB_OVERHEAD, active_qubits, seconds_per_shot, shots_per_job
-from qhl.errors import InputError, QhlError
+from qhl.errors import InputError, QhlError, counted
 from qhl.files.device_files import (
     Attempt,
     DeviceRecord,
@@ -23,8 +23,8 @@ from qhl.files.device_files import (
     save_attempts,
 )
 from qhl.files.disk import check_folder, locked
-from qhl.files.run_directory import Run, is_run, open_run, plan_run, save_run
-from qhl.model.experiment import Experiment
+from qhl.files.resuming import Request, plan_run
+from qhl.files.run_directory import Run, is_run, open_run, save_run
 from qhl.report.text import cost_lines
 from qhl.workflow.devices import (
     QPU_SECONDS,
@@ -55,7 +55,7 @@ def open_account(run: Run, service: Any) -> Account:
 
 
 def submit_jobs(
-    experiment: Experiment,
+    request: Request,
     folder: Path,
     *,
     yes: bool,
@@ -65,8 +65,9 @@ def submit_jobs(
     pass_manager: Any,
 ) -> None:
     """Send every batch that has no job yet, and those to retry."""
+    experiment = request.experiment
     check_folder(folder)
-    plan_run(folder, experiment, experiment.backend, None)  # refuse another experiment at once
+    plan_run(folder, request, experiment.backend, None)  # refuse another experiment at once
     stored = load_device(folder)
     if sampler is not None:
         backend = ibm.checked_backend(sampler)
@@ -78,7 +79,7 @@ def submit_jobs(
             raise InputError("sampler: is on another instance than this run's earlier jobs")
         with locked(folder):
             unsent = _unsent(open_run(folder), account, retry)
-            run = plan_run(folder, experiment, experiment.backend, None)
+            run = plan_run(folder, request, experiment.backend, None)
             if not unsent and run.manifest == open_run(folder).manifest:
                 save_run(run)
                 return  # nothing to spend, so today's calibration does not matter
@@ -87,13 +88,13 @@ def submit_jobs(
     size = shots_per_job(compiled)
     approved = 0.0
     if not is_run(folder):  # a refusal must leave no folder behind
-        run = plan_run(folder, experiment, experiment.backend, size)
+        run = plan_run(folder, request, experiment.backend, size)
         approved = _approve(run, compiled, run.pending, yes)
     with locked(folder):
         # Settling the stored jobs can adopt a duplicate, so it comes before any new batch.
         unsent = _unsent(open_run(folder), account, retry) if is_run(folder) else []
         known = len(open_run(folder).manifest.batches) if is_run(folder) else 0
-        run = plan_run(folder, experiment, experiment.backend, size)
+        run = plan_run(folder, request, experiment.backend, size)
         unsent += range(known, len(run.manifest.batches))
         if max(run.manifest.batches) > compiled.wiring.chip.max_shots:
             raise InputError("run.shots: is too many for one run directory; split the run")
@@ -158,7 +159,9 @@ def wait_for_jobs(run: Run, account: Account) -> None:
         if not waiting:
             return
         if waiting != reported:
-            _log.info("Waiting for %d jobs. It is safe to stop, and collect later.", waiting)
+            _log.info(
+                "Waiting for %s. It is safe to stop, and collect later.", counted(waiting, "job")
+            )
         time.sleep(pause)
         pause, reported = min(1.5 * pause, 30.0), waiting
 

@@ -2,22 +2,21 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qhl.circuits.steps import with_step_text
-from qhl.errors import InputError, QhlError
-from qhl.estimate.methods import check_fit_is_possible
+from qhl.errors import QhlError
 from qhl.files.device_files import load_attempts
 from qhl.files.disk import StrPath, locked
+from qhl.files.resuming import Request
 from qhl.files.run_directory import Run, open_run
 from qhl.machine import using
 from qhl.model.experiment import Experiment
-from qhl.planning.probes import choose_probes, with_probes
 from qhl.report.text import aligned
 from qhl.result import Result
-from qhl.workflow.fitting import as_experiment, fit_run
+from qhl.workflow.fitting import fit_run
+from qhl.workflow.requests import run_request
 from qhl.workflow.simulators import sample_into
 
 
@@ -47,24 +46,6 @@ class Status:
         return "\n".join(aligned([("job", "shots", "state", "id", ""), *rows], ">><<<"))
 
 
-def ready_to_run(
-    experiment: Experiment | StrPath, sampler: Any, noise_model: Any, **overrides: Any
-) -> Experiment:
-    """With the overrides, the probes chosen, and checked so that no shot is taken in vain."""
-    chosen = as_experiment(experiment, **overrides)
-    if _is_on_ibm(sampler):
-        chosen = replace(chosen, backend=sampler.backend().name)
-        if chosen.planted:
-            raise InputError("planted: is for simulators only, and this sampler runs on a device")
-    elif sampler is not None and chosen.on_device:
-        chosen = replace(chosen, backend="aer")  # the sampler takes the backend's place
-    if chosen.learn_noise is None and (sampler is not None or noise_model is not None):
-        chosen = replace(chosen, learn_noise=True)
-    chosen = with_probes(with_step_text(chosen))
-    check_fit_is_possible(chosen, len(choose_probes(chosen)))
-    return chosen
-
-
 def submit(
     experiment: Experiment | StrPath,
     out: StrPath,
@@ -90,16 +71,33 @@ def submit(
         retry: Pay again for all failed and cancelled jobs, or for those with these numbers.
     """
     overrides = {"backend": backend, "shots": shots, "seed": seed, "method": method}
-    chosen, folder = ready_to_run(experiment, sampler, noise_model, **overrides), Path(out)
-    options = {"sampler": sampler, "pass_manager": pass_manager}
-    if chosen.on_hardware and noise_model is None:
+    request = run_request(experiment, out, sampler, noise_model, **overrides)
+    options = {"sampler": sampler, "noise_model": noise_model, "pass_manager": pass_manager}
+    with using(executor):
+        start(
+            request, Path(out), yes=yes, retry=retry, service=service, progress=progress, **options
+        )
+    return _status(open_run(Path(out)), None)
+
+
+def start(
+    request: Request,
+    folder: Path,
+    *,
+    yes: bool,
+    retry: bool | Sequence[int] = False,
+    service: Any,
+    progress: bool,
+    noise_model: Any,
+    **options: Any,
+) -> None:
+    """Send the folder's missing jobs to a device, or sample them on a simulator."""
+    if request.experiment.on_hardware and noise_model is None:
         from qhl.workflow.hardware import submit_jobs
 
-        submit_jobs(chosen, folder, yes=yes, retry=retry, service=service, **options)
+        submit_jobs(request, folder, yes=yes, retry=retry, service=service, **options)
     else:
-        with using(executor):
-            sample_into(folder, chosen, progress, noise_model=noise_model, **options)
-    return _status(open_run(folder), None)
+        sample_into(folder, request, progress, noise_model=noise_model, **options)
 
 
 def status(out: StrPath, *, service: Any = None) -> Status:
@@ -142,14 +140,6 @@ def cancel(out: StrPath, *, service: Any = None) -> Status:
         with locked(run.folder):
             cancel_jobs(run, account)
     return _status(open_run(run.folder), None)
-
-
-def _is_on_ibm(sampler: Any) -> bool:
-    if not any(base.__module__.startswith("qiskit_ibm_runtime") for base in type(sampler).__mro__):
-        return False
-    from qhl.backends.ibm import is_ibm
-
-    return is_ibm(sampler.backend())
 
 
 def _account(run: Run, service: Any) -> Any:

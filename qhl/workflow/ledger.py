@@ -14,9 +14,10 @@ from typing import Any
 from qhl.backends import ibm
 from qhl.backends.pubs import batch_from_pubs
 from qhl.errors import QhlError
+from qhl.files.batches import save_batch
 from qhl.files.device_files import Attempt, DeviceRecord, job_path, load_attempts, save_attempts
 from qhl.files.disk import write_atomically
-from qhl.files.run_directory import Run, open_run, save_batch, save_run
+from qhl.files.run_directory import Run, open_run, save_run
 
 # How long after a lost answer its job may still be missing from IBM's list.
 LISTING_LAG = 20.0

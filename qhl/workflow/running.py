@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,8 +18,9 @@ from qhl.planning.probes import with_probes
 from qhl.records.averaged import Records
 from qhl.records.shots import Shots
 from qhl.result import Result
-from qhl.workflow.fitting import as_experiment, fit_run
-from qhl.workflow.jobs import collect, ready_to_run, submit
+from qhl.workflow.fitting import fit_run
+from qhl.workflow.jobs import collect, start
+from qhl.workflow.requests import as_experiment, in_file_of, run_request
 from qhl.workflow.simulators import make_source, sample_in_memory
 
 
@@ -55,15 +57,18 @@ def run(
         progress: Show a progress bar.
     """
     overrides = {"backend": backend, "shots": shots, "seed": seed, "method": method}
-    chosen = ready_to_run(experiment, sampler, noise_model, **overrides)
+    request = run_request(experiment, out, sampler, noise_model, **overrides)
+    chosen = request.experiment
+    if out is None and chosen.on_hardware:
+        raise InputError("out: is needed on a device, so that no paid job can be lost")
     options = {"sampler": sampler, "noise_model": noise_model, "pass_manager": pass_manager}
-    if out is None:
-        if chosen.on_hardware:
-            raise InputError("out: is needed on a device, so that no paid job can be lost")
-        with TemporaryDirectory() as scratch, using(executor):
-            submit(chosen, scratch, progress=progress, **options)
-            return fit_run(open_run(Path(scratch)), chosen, save=False)
-    submit(chosen, out, yes=yes, service=service, executor=executor, progress=progress, **options)
+    start_in = partial(start, request, yes=yes, service=service, progress=progress, **options)
+    with using(executor):
+        if out is None:
+            with TemporaryDirectory() as scratch:
+                start_in(folder=Path(scratch))
+                return fit_run(open_run(Path(scratch)), chosen, save=False)
+        start_in(folder=Path(out))
     if chosen.on_hardware and sampler is not None:
         service = sampler.backend().service
     result = collect(out, wait=True, service=service, executor=executor)
@@ -89,9 +94,11 @@ def simulate(
     chosen = as_experiment(experiment, backend=backend, shots=shots, seed=seed)
     if chosen.on_hardware:
         raise InputError(f"run.backend: {chosen.backend} is no simulator; use submit or run")
-    chosen = with_probes(with_step_text(chosen))
+    with in_file_of(experiment):
+        chosen = with_probes(with_step_text(chosen))
+        source, _ = make_source(chosen, noise_model=noise_model)
     with using(executor):
-        return sample_in_memory(chosen, make_source(chosen, noise_model=noise_model)[0], progress)
+        return sample_in_memory(chosen, source, progress)
 
 
 def sweep(experiments: Iterable[Experiment], *, executor: Executor | None = None) -> list[Result]:

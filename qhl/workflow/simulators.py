@@ -12,8 +12,10 @@ from qhl.backends.samplers import sampler_backend, sampler_source
 from qhl.backends.source import Advance, Batch, Source
 from qhl.circuits.compiler import Compiled
 from qhl.errors import InputError, QhlError
+from qhl.files.batches import joined_batches, save_batch
 from qhl.files.disk import check_folder, locked, write_atomically
-from qhl.files.run_directory import Run, joined_batches, new_run, plan_run, save_batch, save_run
+from qhl.files.resuming import Request, new_run, plan_run
+from qhl.files.run_directory import Run, save_run
 from qhl.machine import require_memory
 from qhl.model.experiment import Experiment
 from qhl.planning.probes import choose_probes
@@ -53,13 +55,13 @@ def make_source(
     return fake_source(compiled), compiled
 
 
-def sample_into(folder: Path, experiment: Experiment, progress: bool, **options: Any) -> None:
+def sample_into(folder: Path, request: Request, progress: bool, **options: Any) -> None:
     """Take whatever shots the folder still lacks."""
     check_folder(folder)
-    source, compiled = make_source(experiment, folder, **options)
-    plan_run(folder, experiment, source.identity, source.batch_size)  # refuse before making a lock
+    source, compiled = make_source(request.experiment, folder, **options)
+    plan_run(folder, request, source.identity, source.batch_size)  # refuse before making a lock
     with locked(folder):
-        run = plan_run(folder, experiment, source.identity, source.batch_size)
+        run = plan_run(folder, request, source.identity, source.batch_size)
         save_run(run)
         if compiled is not None:
             remember_device(folder, compiled)
@@ -78,7 +80,7 @@ def sample_into(folder: Path, experiment: Experiment, progress: bool, **options:
 
 
 def sample_in_memory(experiment: Experiment, source: Source, progress: bool) -> Shots | Records:
-    run = new_run(Path(), experiment, source.identity, source.batch_size)
+    run = new_run(Path(), Request(experiment), source.identity, source.batch_size)
     batches = _batches(run, range(len(run.manifest.batches)), source, progress)
     return joined_batches([batch.data for _, batch in batches], experiment.shots, experiment)
 

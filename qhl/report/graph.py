@@ -1,41 +1,19 @@
-"""Plots that show where a fit is poor, and where on the chip the differences lie."""
+"""The differences, drawn on the graph of qubits and couplings."""
 
-import math
 from collections import defaultdict
 from typing import Any
 
 import networkx as nx
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from qhl.estimate.estimate import Estimate
-from qhl.estimate.residuals import misfits
 from qhl.model.graphs import qubit_graph
 from qhl.model.terms import support
-from qhl.report.plots import BLUE, GREY, RED, ShownFigure, tidy
+from qhl.report.plots import GREY, RED, ShownFigure
 from qhl.report.text import ranked
 
 _MOST_LABELS = 12
 _CHAIN_WIDTH = 20
-
-
-def residual_figure(estimate: Estimate) -> ShownFigure:
-    figure = ShownFigure(figsize=(13.6, 2.5), layout="constrained")
-    found = misfits(estimate.records, estimate.fitted)
-    top = max(2.0, 1.1 * max(max(means.values()) for means in found.values()))
-    for axes, name in zip(figure.subplots(1, 3), ("qubit", "time", "probe"), strict=True):
-        keys, means = list(found[name]), np.array(list(found[name].values()))
-        if name == "time":
-            axes.plot(keys, means, ".-", color=BLUE, markersize=3, linewidth=0.7)
-        else:
-            places = keys if name == "qubit" else [estimate.records.probes.index(k) for k in keys]
-            high = means > 1 + max(0.5, 8 * math.sqrt(2 * len(means) / len(estimate.records)))
-            axes.bar(places, means, color=np.where(high, RED, BLUE))
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        axes.axhline(1, color="black", linewidth=0.8, linestyle="--")
-        axes.set_ylim(0, top if math.isfinite(top) else None)
-        tidy(axes, f"by {name}")
-    return figure
 
 
 def graph_figure(estimate: Estimate) -> ShownFigure:

@@ -1,0 +1,96 @@
+"""What more workers gain, and what limits that."""
+
+import os
+import pickle
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from distributed import Client, LocalCluster
+
+import qhl
+from experiments.benchmarks.measures import timed
+from experiments.benchmarks.scale import chain
+from experiments.paper.chain import blind_chain
+from qhl.estimate.observations import observe
+from qhl.estimate.parameters import make_parameters
+from qhl.estimate.shot_likelihood import shot_likelihood
+from qhl.estimate.smooth import smooth_likelihood
+from qhl.machine import using
+
+SMALL = blind_chain(6, duration=3.5, steps=35, gamma=0.6, shots=3000, backend="model")
+
+
+class Meter(Executor):
+    """Runs each task here, and adds up its time and what would have crossed the network."""
+
+    tasks, moved, working, metering = 0, 0, 0.0, 0.0
+
+    def submit(self, work: Any, /, *arguments: Any) -> Future:
+        answer, seconds = timed(work, *arguments)
+        start = time.perf_counter()
+        self.moved += len(pickle.dumps((work, arguments))) + len(pickle.dumps(answer))
+        self.metering += time.perf_counter() - start
+        self.tasks, self.working = self.tasks + 1, self.working + seconds
+        future: Future = Future()
+        future.set_result(answer)
+        return future
+
+
+def metered(job: Callable[[], Any]) -> str:
+    with using(meter := Meter()):
+        seconds = timed(job)[1] - meter.metering
+    return (
+        f"{seconds:.1f} s, {1 - meter.working / seconds:.0%} of it outside {meter.tasks} tasks, "
+        f"{meter.moved / 1e6:.0f} MB moved"
+    )
+
+
+def iterations() -> dict[str, Callable[[], Any]]:
+    shots = qhl.simulate(SMALL)
+    seen = observe(qhl.average_shots(shots, SMALL), SMALL)
+    trajectory = shot_likelihood(make_parameters(SMALL.blinded(), seen), shots)
+    records = smooth_likelihood(observe(qhl.simulate(chain(30)), chain(30)), chain(30).blinded())
+    point = np.full(records.parameters.size, 0.7)
+    patched = replace(records, model=records.model.adapted(point, records.stderr))
+    return {
+        "trajectory, n = 6, 108,000 shots": lambda: trajectory.quadratic(
+            np.full(trajectory.parameters.size, 0.7)
+        ),
+        "smooth, n = 30": lambda: replace(patched).quadratic(point),
+        "Aer, n = 6, 36 × 30 shots": lambda: qhl.simulate(SMALL, backend="aer", shots=30),
+    }
+
+
+def workers() -> None:
+    """one Gauss-Newton iteration, or one batch on Aer: two over one, best of three in turns"""
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with ExitStack() as stack:
+        clusters = [stack.enter_context(LocalCluster(count, **options)) for count in (1, 2)]
+        clients = [stack.enter_context(Client(c, set_as_default=False)) for c in clusters]
+        ways = [partial(using, client.get_executor(pure=False)) for client in clients]
+        ways += [partial(patch.dict, os.environ, QHL_THREADS=count) for count in "12"]
+        for name, job in iterations().items():
+            best = np.full(len(ways), np.inf)
+            for index, way in [*enumerate(ways)] * 3:
+                with way():
+                    best[index] = min(best[index], timed(job)[1])
+            print(f"  {name}: {metered(job)}")
+            for kind, (one, two) in (("Dask workers", best[:2]), ("threads", best[2:])):
+                print(f"    {kind}: {one:.2f} s and {two:.2f} s, speed-up {one / two:.2f}")
+
+
+def whole_fits() -> None:
+    """how much of a whole fit an executor gets"""
+    for name, made in (("trajectory, n = 6", SMALL), ("smooth, n = 100", chain(100))):
+        data = qhl.simulate(made)
+        print(f"  {name}:", metered(lambda: qhl.fit(data, made)), flush=True)  # noqa: B023
+
+
+BENCHMARKS = (workers, whole_fits)
