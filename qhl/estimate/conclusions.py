@@ -76,7 +76,7 @@ def conclude(
         suggested_as_functions=tuple(entry.term for entry in missing if entry.varies),
         noise=tuple(entry for entry in noise if entry.name != "time_offset"),
         time_offset=next(((e.value, e.stderr) for e in noise if e.name == "time_offset"), None),
-        warnings=(*doubts, *warnings),
+        warnings=tuple(dict.fromkeys([*doubts, *warnings])),
     )
 
 

@@ -73,7 +73,8 @@ def assembled(
 
 
 def stacked(prior: Prior) -> sparse.csr_array:
-    return sparse.csr_array(sparse.block_diag(prior))
+    # One sparse array among the blocks makes SciPy return a sparse array too.
+    return sparse.block_diag([sparse.coo_array(prior[0]), *prior[1:]], format="csr")
 
 
 def sandwich(factor: sparse.csr_array, matrix: Matrix) -> Matrix:
@@ -98,7 +99,7 @@ def cholesky_plus_identity(matrix: Matrix) -> Cholesky:
             lambda right: linalg.cho_solve(lower, right, check_finite=False),
             2 * np.log(lower[0].diagonal()).sum(),
         )
-    order = reverse_cuthill_mckee(sparse.csr_matrix(matrix), symmetric_mode=True)
+    order = reverse_cuthill_mckee(sparse.csr_array(matrix), symmetric_mode=True)
     place = np.argsort(order)
     entries = sparse.coo_array(matrix)
     row, column = place[entries.row], place[entries.col]
