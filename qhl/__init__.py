@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qhl.backends.ideal import exact_records, paper_records
+    from qhl.backends.paper import paper_records
     from qhl.circuits.experiment import build_circuits
     from qhl.circuits.operators import to_sparse_pauli_op
     from qhl.errors import InputError, QhlError
@@ -47,7 +47,6 @@ __all__ = [
     "chain",
     "choose_probes",
     "collect",
-    "exact_records",
     "export",
     "fit",
     "interaction_graph",
@@ -69,7 +68,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "backends.ideal": ("exact_records", "paper_records"),
+    "backends.paper": ("paper_records",),
     "circuits.experiment": ("build_circuits",),
     "circuits.operators": ("to_sparse_pauli_op",),
     "errors": ("InputError", "QhlError"),

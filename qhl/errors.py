@@ -3,8 +3,9 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 
 class QhlError(Exception):
@@ -49,9 +50,16 @@ def check_choice(value: object, options: Iterable[str], place: str) -> str:
 
 
 def check_flag(value: object, place: str) -> bool:
-    if not isinstance(value, bool):
+    if not isinstance(value, bool) and getattr(value, "dtype", None) != "bool":
         raise InputError(f"{place}: must be true or false, not {shown(value)}")
-    return value
+    return bool(value)
+
+
+def check_list(value: Any, entries: str) -> list[Any]:
+    """Order matters in every list that qhl takes, so a set will not do."""
+    if isinstance(value, str | set | frozenset | Mapping) or not isinstance(value, Iterable):
+        raise InputError(f"must be a list of {entries}, not {shown(value)}")
+    return list(value)
 
 
 def check_number(value: object, place: str, *, minimum: float = -math.inf) -> float:

@@ -12,7 +12,7 @@ from scipy.interpolate import make_interp_spline
 
 from qhl.errors import InputError, check_number, shown
 from qhl.estimate.estimate import Estimate
-from qhl.files.disk import StrPath, locked, write_atomically
+from qhl.files.disk import StrPath, as_path, locked, write_atomically
 from qhl.files.experiment_file import experiment_text
 from qhl.files.results import REPORT, check_results_folder, coefficient_rows, write_tables
 from qhl.model.hamiltonian import as_terms, coefficient_table
@@ -28,19 +28,22 @@ class Result(Estimate):
 
     Attributes:
         method: The estimator that made it.
+        experiment: As the estimator saw it, with nothing planted.
         terms, times: The axes of `values`, `stderr` and `programmed`.
         values: The whole coefficients, programmed part included.
         stderr: Their standard errors; NaN where unknown.
         differences: For each term, `programmed`, `learned`, `difference` and `stderr` averaged
             over the window, with `p_value` and `significant`.
         significant_terms: The terms that differ from what was programmed.
-        fits, p_value, chi2_per_dof: The goodness of fit; the last two may be None.
+        fits, p_value, chi2_per_dof: The goodness of fit; None if it could not be tested.
         unidentifiable: Terms that this data cannot determine.
         suggested_terms: Terms that the model seems to lack, most significant first.
         suggested_as_functions: Those of them that seem to change in time.
         time_offset: Its value and standard error, if it was learned.
         valid_until: The time past which a large system's truncation spoils the result, if any.
-        noise: Each learned noise parameter's `name`, `qubit`, `value` and `stderr`.
+        noise: Each learned noise parameter's `name`, `qubit`, `value` and `stderr`. The names
+            are relaxation, dephasing and depolarizing (rates per unit of time); weak_gain and
+            weak_offset (the ancilla's readout); direct_gain and direct_offset (the qubit's own).
         warnings, notes: Reasons for doubt, the gravest first; and choices that qhl made.
         records, fitted: The data, with repeats merged, and the fit's value for each row.
         provenance: Where the data came from, and the versions that fitted it.
@@ -122,9 +125,10 @@ class Result(Estimate):
 
     def save(self, out: StrPath) -> None:
         """Write coefficients.csv, summary.json and report.html into a folder."""
-        check_results_folder(Path(out), dict(self.fingerprints))
-        with locked(Path(out)):
-            write_result(Path(out), self)
+        folder = as_path(out, "out")
+        check_results_folder(folder, dict(self.fingerprints))
+        with locked(folder):
+            write_result(folder, self)
 
 
 def write_result(folder: Path, result: Result) -> None:

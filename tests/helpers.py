@@ -1,11 +1,18 @@
 import numpy as np
 
 import qhl
+from qhl.dynamics.simulation import exact_expectations
+from qhl.records.averaged import records_from_grid
 
 
 def averaged(experiment, **options):
-    data = qhl.simulate(experiment, backend="model", **options)
-    return qhl.average_shots(data, experiment) if isinstance(data, qhl.Shots) else data
+    return qhl.average_shots(qhl.simulate(experiment, backend="model", **options), experiment)
+
+
+def exact_records(experiment):
+    probes = qhl.choose_probes(experiment)
+    z = exact_expectations(experiment, probes)
+    return records_from_grid(probes, experiment.record_times, z, np.nan, np.nan)
 
 
 def blind(truth, qubits, **settings):

@@ -1,4 +1,5 @@
 import csv
+import inspect
 import json
 import shutil
 import subprocess
@@ -180,6 +181,32 @@ def test_a_folder_with_another_experiment_is_left_alone(command, file, tmp_path)
     assert snapshot(tmp_path) == before
 
 
+def test_a_refit_must_keep_the_order_of_the_trotter_steps(file, tmp_path):
+    qhl.submit(file, tmp_path / "run", backend="model")
+    swapped = replace(qhl.read_experiment(file), hamiltonian={"Y0 Y1": 0.5, "X0": "1 + 0.2*t"})
+    with pytest.raises(qhl.InputError, match="'Y0 Y1' comes before 'X0'"):
+        qhl.fit(tmp_path / "run", swapped)
+    with pytest.raises(qhl.InputError, match="give its directory"):
+        qhl.fit(tmp_path / "run" / "shots" / "batch-0000.npz", file)
+
+
+def test_a_tilde_is_the_home_folder(file, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    qhl.submit("~/small.toml", "~/run", backend="model")
+    assert qhl.status("~/run").finished
+    assert qhl.read_data("~/run").total == qhl.read_data(tmp_path / "run").total
+
+
+@pytest.mark.parametrize("name", [name for name in qhl.__all__ if name.islower()])
+@pytest.mark.parametrize("wrong", [3.5, "absent.toml"])
+def test_an_argument_of_the_wrong_kind_is_bad_input(name, wrong, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    function = getattr(qhl, name)
+    needed = [p for p in inspect.signature(function).parameters.values() if p.default is p.empty]
+    with pytest.raises(qhl.InputError):
+        function(*[wrong] * len(needed))
+
+
 def test_two_processes_cannot_share_a_folder(command, file, tmp_path):
     with locked(tmp_path / "out"):
         status, _, error = command("run", file, "--out", tmp_path / "out")
@@ -200,7 +227,8 @@ def test_python_functions_are_stored_so_that_the_run_refits(tmp_path):
 def test_an_experiment_survives_its_own_file():
     made = parse_experiment(SMALL)
     for changed in (made, replace(made, probes=["+r"], planted={"Z1": ([0, 1], [1e-7, 2])})):
-        assert parse_experiment(experiment_text(changed)) == changed
+        spelled_out = replace(changed, learn=list(made.hamiltonian), gamma=[0.6, 0.6])
+        assert parse_experiment(experiment_text(changed)) == spelled_out
 
 
 @pytest.mark.parametrize(

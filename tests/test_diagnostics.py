@@ -9,6 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 import qhl
 from qhl.files.tables import records_text
+from qhl.report.text import with_error
 from tests.helpers import averaged, columns
 
 PROGRAMMED = {"X0": 1.0, "Y1": "0.8 - 0.1*t", "X2": 0.6, "Y0 X1": 0.5, "Z1 Z2": 0.4}
@@ -36,7 +37,7 @@ def test_terms_are_added_until_the_model_fits():
     result = qhl.fit(qhl.simulate(made), made, add_terms=True)
     assert result.fits
     assert set(result.significant_terms) == {"Z0", "Y2", "X0"}
-    assert set(result.experiment.learn) == {"Y2", "X0"}
+    assert set(result.experiment.varying_terms) == {"Y2", "X0"}
     assert result.at(2.5)["Y2"] == pytest.approx(0.3, abs=0.04)
 
 
@@ -138,3 +139,33 @@ def test_users_text_stays_text_in_the_report(tmp_path):
     assert all(part in page for part in ("&lt;img src=x", "&lt;script&gt;", "0&lt;t"))
     assert "<script" not in page
     assert page.index("Coefficients") < page.index("Residuals") < page.index("qubit graph")
+
+
+def test_learning_noise_absorbs_a_wrong_gamma():
+    programmed = {"X0": 1.0, "X1": 0.7, "Y0 Y1": 0.5}
+    made = qhl.Experiment(
+        2, programmed, constant=list(programmed), duration=2, steps=8, gamma=0.6, shots=4000
+    )
+    shots, believed = qhl.simulate(made, backend="model"), replace(made, gamma=0.7, method="smooth")
+    assert qhl.fit(shots, believed).fits is False
+    result = qhl.fit(shots, replace(believed, learn_noise=True))
+    assert (result.significant_terms, result.fits) == ((), True)
+
+
+def test_a_fit_that_could_not_be_tested_does_not_claim_to_fit():
+    time = np.linspace(0.1, 2, 40)
+    z = np.sin(2.6 * time) + np.random.default_rng(0).normal(0, 0.02, 40)
+    made = qhl.Experiment(1, constant=["X0"], evolution="continuous", mode="projective")
+    assert qhl.fit({"probe": "Y0+", "qubit": 0, "time": time, "z": z}, made).fits is None
+
+
+@pytest.mark.parametrize(
+    ("value", "stderr", "text"),
+    [
+        (1.23456, 0.0123, "1.235 ± 0.012"),
+        (795961487, 6394803, "(7.960 ± 0.064)e8"),
+        (-3.21e-9, 4e-11, "(-3.210 ± 0.040)e-9"),
+    ],
+)
+def test_values_are_rounded_to_their_error_in_any_unit(value, stderr, text):
+    assert with_error(value, stderr) == text

@@ -1,6 +1,6 @@
 import os
 import signal
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,14 @@ from experiments.paper.chain import blind_chain, scaling_study
 from qhl.files.experiment_file import experiment_text
 from tests.helpers import blind
 
-SMALL = blind({"X0": "1 + 0.2*t", "Y0 X1": 0.5}, 2, steps=6, shots=200, backend="aer")
+SMALL = blind(
+    {"X0": "1 + 0.2*t", "Y0 X1": 0.5},
+    2,
+    steps=6,
+    shots=400,
+    backend="aer",
+    probes=qhl.ProbeDesign(count=6),
+)
 
 
 class Counting(Executor):
@@ -35,10 +42,10 @@ def test_a_dask_cluster_gives_the_same_result_though_a_worker_is_killed(command,
     with LocalCluster(2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
         executor = Counting(
-            client.get_executor(pure=False), 17, lambda: os.kill(victim, signal.SIGKILL)
+            client.get_executor(pure=False), 5, lambda: os.kill(victim, signal.SIGKILL)
         )
         assert np.array_equal(qhl.run(SMALL, executor=executor).values, expected.values)
-        assert executor.tasks > 100
+        assert executor.tasks > 40
         assert victim not in client.run(os.getpid).values()
         (tmp_path / "e.toml").write_text(experiment_text(SMALL))
         flags = "--out", tmp_path / "run", "--scheduler", cluster.scheduler_address
@@ -59,6 +66,12 @@ def test_patches_bootstraps_and_sweeps_use_the_executor_and_ignore_its_size():
             counting = Counting(pool)
             assert np.array_equal(work(counting), work(None))
         assert counting.tasks >= 2
+
+
+def test_a_sweep_names_what_cannot_reach_another_process():
+    made = replace(SMALL, planted={"X0": lambda t: t})
+    with ProcessPoolExecutor(1) as pool, pytest.raises(qhl.InputError, match="as an expression"):
+        qhl.sweep([made], executor=pool)
 
 
 def test_something_that_is_no_executor_is_named():

@@ -37,7 +37,7 @@ def test_a_region_as_large_as_the_system_is_exact():
         3, oracles.LOPSIDED, duration=2, steps=8, gamma=0.3, probes=oracles.PROBES
     )
     expected = [
-        oracles.trotter_records(oracles.LOPSIDED, made.gamma, p, 0.25, 8) for p in made.probes
+        oracles.trotter_records(oracles.LOPSIDED, made.monitoring, p, 0.25, 8) for p in made.probes
     ]
     assert truncated(made, [3])[0][0] == pytest.approx(np.array(expected), abs=3e-6)
 

@@ -1,3 +1,4 @@
+import copy
 import re
 from dataclasses import replace
 from itertools import product
@@ -103,6 +104,11 @@ def test_every_form_of_coefficient(coefficient, expected):
         ({"evolution": "troter1"}, "did you mean 'trotter1'"),
         ({"learn": ["X0"], "constant": ["X0"]}, "both"),
         ({"learn": "X0"}, "list of terms"),
+        ({"learn": {"X0"}}, "list of terms"),
+        ({"gamma": {0: 0.5, 1: 0.7}}, "list of one rate for each qubit"),
+        ({"probes": {"X0+ X1+"}}, "list of probes"),
+        ({"probes": 10}, "ProbeDesign"),
+        ({"step": "idle.qasm"}, "time.step: must be a QuantumCircuit"),
         ({"probes": ["X0+"]}, "no state for qubit 1"),
     ],
 )
@@ -126,6 +132,32 @@ def test_terms_come_in_order_of_first_mention_and_planted_ones_can_be_hidden():
     assert made.terms == ("X0", "Y1", "Z1", "Z0")
     assert made.blinded().terms == ("X0", "Y1", "Z1")
     assert made.blinded().planted == {}
+
+
+@pytest.mark.parametrize(
+    "changes", [{"hamiltonian": {"Y0": 1}}, {"constant": ["X0"]}, {"qubits": 3}]
+)
+def test_a_variant_is_the_experiment_made_afresh(changes):
+    settings = {"qubits": 2, "hamiltonian": {"X0": 1}, "duration": 1, "steps": 4, "gamma": 0.5}
+    variant = replace(qhl.Experiment(**settings), **changes)
+    assert variant == qhl.Experiment(**settings | changes)
+    assert variant.unknown_terms == tuple(variant.hamiltonian)
+    assert variant.monitoring.tolist() == [0.5] * variant.qubits
+
+
+def test_an_experiment_never_changes():
+    made = experiment(learn_noise=np.True_)
+    with pytest.raises(TypeError, match="never changes"):
+        made.hamiltonian["X0"] = 2.0
+    assert len({made, copy.deepcopy(made), made.blinded()}) == 1
+
+
+def test_applied_takes_any_spelling():
+    made = experiment(hamiltonian={"Y0 Y1": "t"}, planted={"Y0 Y1": 1})
+    assert made.applied(["y1 y0", "Z0"], [0.5, 1]).tolist() == [[1.5, 2], [0, 0]]
+    assert made.applied("Y0Y1", 1).tolist() == [[2]]
+    with pytest.raises(qhl.InputError, match="not a term"):
+        made.applied(["YY"], [1])
 
 
 def test_builders_list_parallel_layers():

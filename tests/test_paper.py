@@ -8,7 +8,7 @@ from experiments.benchmarks.dense import dense_local
 from experiments.benchmarks.local import plain_errors
 from experiments.paper import chain
 from tests import oracles
-from tests.helpers import blind, columns, errors, rms
+from tests.helpers import blind, columns, errors, exact_records, rms
 
 
 def noiseless_error(qubits, method="local", **options):
@@ -97,7 +97,7 @@ def test_local_names_the_time_at_which_it_becomes_ill_conditioned():
         {"X0": 1.0}, 1, probes=["Y0+"], evolution="continuous", gamma=0, duration=1, steps=1000
     )
     made = replace(made, method="local", local=qhl.LocalOptions(update="rk4", bootstrap=0))
-    assert "ill-conditioned at t = 0.73" in qhl.fit(qhl.exact_records(made), made).warnings[0]
+    assert "ill-conditioned at t = 0.73" in qhl.fit(exact_records(made), made).warnings[0]
 
 
 def test_local_uses_known_terms_and_bridges_gaps():
@@ -106,7 +106,7 @@ def test_local_uses_known_terms_and_bridges_gaps():
         constant=["X0"], duration=1, steps=100, gamma=0.1, evolution="continuous", method="local",
         local=qhl.LocalOptions(window=9, update="rk4", bootstrap=0),
     )  # fmt: skip
-    records = qhl.exact_records(made)
+    records = exact_records(made)
     result = qhl.fit(records.select(np.arange(len(records)) % 7 > 0), made)
     assert rms(errors(result, made)[:, :-5]) < 5e-3
     assert "interpolated" in result.warnings[0]

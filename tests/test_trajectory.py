@@ -46,7 +46,7 @@ def test_the_likelihood_is_that_of_the_kraus_operators(evolution, noisy):
         for step, bits in enumerate(shots.bits(probe)[shot]):
             gate = oracles.step_unitary(LOPSIDED, 3, made.midpoints[step], 0.3, evolution)
             for qubit in (0, 2):
-                strength = np.sqrt(1 - np.exp(-0.6 * made.gamma[qubit]))
+                strength = np.sqrt(1 - np.exp(-0.6 * made.monitoring[qubit]))
                 gate = oracles.kraus(qubit, 3, strength, 1 - 2 * int(bits[qubit])) @ gate
             rho = gate @ rho @ gate.conj().T
         expected -= 2 * np.log(np.trace(rho).real)

@@ -17,6 +17,7 @@ from experiments.paper.chain import (
     scaling_error,
     scaling_study,
 )
+from qhl.dynamics.simulation import exact_expectations
 from qhl.estimate.local_steps import local_problems, reconstruct
 
 
@@ -59,17 +60,17 @@ def plain_errors(experiment: qhl.Experiment, seeds: int) -> np.ndarray:
     probes, qubits = qhl.choose_probes(experiment), experiment.qubits
     shape = (len(probes), -1, qubits)
     start = qhl.paper_records(experiment, noiseless=True).z.reshape(shape)[:, :1]
-    z = np.concatenate([start, qhl.exact_records(experiment).z.reshape(shape)], axis=1).transpose(
-        1, 2, 0
-    )
-    strength = np.sqrt(1 - np.exp(-2 * experiment.gamma[0] * experiment.dt))
+    z = np.concatenate([start, exact_expectations(experiment, probes)], axis=1).transpose(1, 2, 0)
+    strength = np.sqrt(1 - np.exp(-2 * experiment.monitoring[0] * experiment.dt))
     times, ones = experiment.record_times - experiment.dt, np.ones(z.shape[1:])
     problems, errors = local_problems(experiment.blinded(), probes, range(qubits), times), []
     for seed in range(seeds):
         plus = np.random.default_rng(seed).binomial(experiment.shots, (1 + strength * z) / 2)
         slopes = np.diff((2 * plus / experiment.shots - 1) / strength, axis=0) / experiment.dt
         values = reconstruct(problems, slopes, ones, ones, experiment.local).values
-        errors.append(np.linalg.norm(values - experiment.applied(experiment.learn, times), axis=0))
+        errors.append(
+            np.linalg.norm(values - experiment.applied(experiment.varying_terms, times), axis=0)
+        )
     return np.array(errors)
 
 
@@ -129,10 +130,11 @@ def speed() -> None:
         return np.real([run.expect for run in runs]).transpose(0, 2, 1)[:, 1:]
 
     expected, theirs = timed(mesolve)
-    found, ours = min((timed(qhl.exact_records, experiment) for _ in range(3)), key=lambda r: r[1])
+    runs = [timed(exact_expectations, experiment, experiment.probes) for _ in range(3)]
+    found, ours = min(runs, key=lambda run: run[1])
     print(
         f"  engine: {ours:.2f} s, mesolve: {theirs:.1f} s, ratio {theirs / ours:.0f}; they differ "
-        f"by {np.abs(found.z - expected.ravel()).max():.0e}"
+        f"by {np.abs(found - expected).max():.0e}"
     )
 
 

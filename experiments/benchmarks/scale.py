@@ -75,7 +75,7 @@ def aer_window(made: qhl.Experiment, probe: str, site: int, count: int = 11) -> 
     for qubit, state in enumerate(probe.split()[first : first + count]):
         circuit.prepare_state(labels[state[0] + state[-1]], [qubit])
     circuit = circuit.decompose()
-    dephasing = phase_damping_error(1 - np.exp(-2 * made.gamma[0] * made.dt))
+    dephasing = phase_damping_error(1 - np.exp(-2 * made.monitoring[0] * made.dt))
     for step, angles in enumerate(made.applied(made.terms, made.midpoints).T * made.dt):
         for term, angle in zip(made.terms, angles, strict=True):
             on = [int(factor[1:]) - first for factor in term.split()]
@@ -99,8 +99,7 @@ def _fit_and_measure(data: qhl.Records, made: qhl.Experiment) -> tuple[qhl.Resul
 
 def measured_fit(made: qhl.Experiment, until: float = 1.6) -> tuple[float, float]:
     """Fit in a fresh process, so that the peak memory is the fit's own."""
-    data = qhl.simulate(made)
-    data = qhl.average_shots(data, made) if isinstance(data, qhl.Shots) else data
+    data = qhl.average_shots(qhl.simulate(made), made)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         result, seconds, memory = pool.submit(_fit_and_measure, data, made).result()
     inside = result.times <= min(until, result.valid_until or until)
@@ -142,7 +141,7 @@ def lattices() -> None:
 
 
 def tools() -> None:
-    """the rest of qhl on the 100-qubit chain"""
+    """probe design, plan, diagnostics, noise and the report on the 100-qubit chain"""
     truth = hamiltonian(100)
     made = qhl.Experiment(
         100, truth, backend="model", probes=qhl.ProbeDesign("optimized", 36), **SETTINGS
@@ -165,14 +164,16 @@ def tools() -> None:
         )
     with TemporaryDirectory() as folder:
         print(f"  its report: {timed(result.save, folder)[1]:.0f} s", flush=True)
+
+
+def local() -> None:
+    """the paper's estimator on the 100-qubit chain: 10⁹ shots, Γ = 0.1, 25 steps to T = 0.5"""
     options = qhl.LocalOptions(window=11, order=5, update="rk4", bootstrap=0)
     settings = {"evolution": "continuous", "final": "weak", "backend": "model", "local": options}
-    made = blind_chain(100, duration=1, steps=50, gamma=0.1, shots=10**9, **settings)
+    made = blind_chain(100, duration=0.5, steps=25, gamma=0.1, shots=10**9, **settings)
     result, seconds = timed(qhl.fit, qhl.simulate(made), made, method="local")
     error = rms(coefficient_errors(result, made))
-    print(
-        f"  local, 10⁹ shots, 50 steps to T = 1: {seconds:.0f} s, rms {error:.4f}", result.warnings
-    )
+    print(f"  {seconds:.0f} s, rms {error:.4f}", *result.notes)
 
 
-BENCHMARKS = (truncation, independent, chains, lattices, tools)
+BENCHMARKS = (truncation, independent, chains, lattices, tools, local)

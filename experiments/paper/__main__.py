@@ -49,7 +49,7 @@ def scaling(folder: Path) -> None:
         size, budget, seed = task
         study = studies[size]
         # The noise of `paper_records`, added here so that each chain is simulated only once.
-        squared = 2 * study.gamma[0] * study.dt
+        squared = 2 * study.monitoring[0] * study.dt
         sigma = np.sqrt((squared + 1) / (squared * budget / 20))
         random = np.random.default_rng([size, int(np.log10(budget)), seed])
         noisy = replace(clean[size], z=clean[size].z + random.normal(0, sigma, len(clean[size])))

@@ -50,7 +50,8 @@ def sample_counts(
 ) -> Integers:
     """The number of ones at each (probe, step, qubit), as if each record had shots of its own."""
     strengths = step_strengths(experiment)
-    z = exact_expectations(experiment, probes, tolerance=0.03 / np.sqrt(experiment.shots))
+    least_noise = 1 / (max(strengths.max(), 1e-9) * np.sqrt(experiment.shots))
+    z = exact_expectations(experiment, probes, tolerance=0.03 * least_noise)
     chance = np.clip((1 - strengths * z) / 2, 0, 1)
     return np.random.default_rng(seed).binomial(count, chance * (strengths > 0))
 

@@ -22,8 +22,8 @@ def build_circuits(experiment: Experiment) -> list[QuantumCircuit]:
     Step k's outcome for qubit q is bit (k − 1)·n + q of the register `rec`. Planted terms are
     included, so a circuit with any is for simulators only.
     """
-    bodies = list(circuit_bodies(experiment))
     probes = choose_probes(experiment)
+    bodies = list(circuit_bodies(experiment))
     require_memory(200 * len(probes) * sum(map(len, bodies)), "the circuits", "use fewer steps")
     circuits = []
     for index, probe in enumerate(probes):

@@ -23,8 +23,9 @@ def poor_fit(p_value: float, ratio: float | None, widened: bool, experiment: Exp
     widening = " Error bars were widened by √(χ²/dof), which does not cover bias." * widened
     return (
         f"The model does not fit the data (χ²/dof = {ratio:.3g}, {_p(p_value)}), so do not trust "
-        f"these coefficients. [learn] may lack {' or '.join(causes)}, or the fit may sit in a "
-        f"false optimum.{widening}"
+        f"these coefficients. [learn] may lack {' or '.join(causes)}; the experiment may not say "
+        "how the data was taken (probes, gamma, steps, order of terms or bits); or the fit may sit "
+        f"in a false optimum.{widening}"
     )
 
 

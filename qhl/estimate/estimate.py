@@ -79,6 +79,10 @@ class Estimate:
         return tuple(difference.term for difference in self.differences if difference.significant)
 
     @property
-    def fits(self) -> bool:
-        """False if the goodness of fit rejects the model."""
-        return self.p_value is None or self.p_value >= POOR_FIT
+    def fits(self) -> bool | None:
+        """Whether the model passed the goodness of fit; None if it could not be tested."""
+        return None if self.p_value is None else bool(self.p_value >= POOR_FIT)
+
+    @property
+    def rejected(self) -> bool:
+        return self.fits is False

@@ -33,7 +33,7 @@ def rotating_frames(experiment: Experiment, records: Records) -> list[Blindspot]
     It stays inside the model if the qubit's Z term is unknown, and every term that flips the qubit
     is a free function together with its partner that has X and Y exchanged.
     """
-    free, found = set(experiment.learn), []
+    free, found = set(experiment.varying_terms), []
     tilted = set(records.qubit[records.axis != Z_AXIS].tolist())
     for qubit, flipping in active_neighborhoods(experiment.terms).items():
         partners = {commutator_with_z(qubit, term)[1] for term in flipping}

@@ -53,15 +53,16 @@ def estimate(
 def _with_term(experiment: Experiment, term: str, functions: tuple[str, ...]) -> Experiment:
     # Naming every term keeps the Trotter order, whichever list a term moves to.
     order = dict.fromkeys(experiment.terms, 0.0) if term in experiment.constant else {}
-    kept = replace(experiment, hamiltonian={**order, **experiment.hamiltonian})
+    hamiltonian = {**order, **experiment.hamiltonian}
+    kept = replace(experiment, hamiltonian=hamiltonian, learn=experiment.varying_terms)
     if term not in functions:
         return replace(kept, constant=(*experiment.constant, term))
     constant = tuple(other for other in experiment.constant if other != term)
-    return replace(kept, learn=(*experiment.learn, term), constant=constant)
+    return replace(kept, learn=(*experiment.varying_terms, term), constant=constant)
 
 
 def _fit(data: Records | Shots, experiment: Experiment, noise: NoisePrior | None) -> Estimate:
-    records = average_shots(data, experiment) if isinstance(data, Shots) else data
+    records = average_shots(data, experiment)
     sized = replace(experiment, learn_noise=True) if noise else experiment  # noise, fixed or not
     method, reason = choose_method(sized, data.total if isinstance(data, Shots) else None)
     if method == "local":
@@ -73,10 +74,10 @@ def _fit(data: Records | Shots, experiment: Experiment, noise: NoisePrior | None
         return fit_smooth(records, experiment, nodes, noise)
 
     found = fit(DEFAULT_NODES)
-    finer = min(_MOST_NODES, _MOST_COEFFICIENTS // max(len(experiment.learn), 1))
-    if not found.fits and experiment.learn and min(len(found.times), finer) > DEFAULT_NODES:
+    finer = min(_MOST_NODES, _MOST_COEFFICIENTS // max(len(experiment.varying_terms), 1))
+    if found.rejected and experiment.varying_terms and min(len(found.times), finer) > DEFAULT_NODES:
         second = fit(finer)  # a pulse may have been too short for the splines
-        found = second if second.fits else found
+        found = found if second.rejected else second
     return replace(found, notes=(reason, *found.notes)) if reason else found
 
 
@@ -116,9 +117,9 @@ def check_fit_is_possible(experiment: Experiment, probes: int) -> None:
     if method == "smooth" and experiment.evolution != "continuous":  # dense ones are binned
         each = min(experiment.step_count, DEFAULT_NODES)
         # With patches, a record depends on a few dozen terms however many there are.
-        width = each * min(len(experiment.learn), 60)
+        width = each * min(len(experiment.varying_terms), 60)
         together = rows if ladder.always_exact else rows // len(observables)
-        size = 8 * 3 * width * (together + 3 * each * len(experiment.learn))
+        size = 8 * 3 * width * (together + 3 * each * len(experiment.varying_terms))
         require_memory(size, "the fit", 'use fewer probes or time.steps, or the method "local"')
 
 

@@ -80,7 +80,7 @@ def _candidates(experiment: Experiment, doubtful: bool) -> tuple[str, ...]:
     terms += [
         f"{a}{min(pair)} {b}{max(pair)}" for pair in pairs for a, b in product("XYZ", repeat=2)
     ]
-    free = set(experiment.learn)
+    free = set(experiment.varying_terms)
     return tuple(term for term in dict.fromkeys([*terms, *experiment.terms]) if term not in free)
 
 

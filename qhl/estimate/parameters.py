@@ -52,7 +52,7 @@ class Parameters:
     @cached_property
     def blocks(self) -> tuple[slice, ...]:
         """Where each term lies in the vector, and then each noise parameter."""
-        sizes = [len(self.splines.nodes)] * len(self.experiment.learn)
+        sizes = [len(self.splines.nodes)] * len(self.experiment.varying_terms)
         sizes += [1] * (len(self.experiment.constant) + len(self.noise_entries))
         ends = np.cumsum(sizes, dtype=int)
         return tuple(
@@ -91,7 +91,9 @@ class Parameters:
     def _channel_columns(self) -> tuple[Integers, Flags]:
         """Each channel's first parameter, or −1, and whether it has a spline."""
         first = np.array([self._first_column.get(channel, -1) for channel in self.channels])
-        return first, (first >= 0) & (first < len(self.splines.nodes) * len(self.experiment.learn))
+        return first, (first >= 0) & (
+            first < len(self.splines.nodes) * len(self.experiment.varying_terms)
+        )
 
     def noise(self, vector: Floats) -> Noise:
         start = self.expected_noise or no_noise(self.experiment.qubits)

@@ -23,13 +23,15 @@ def shared_prior(parameters: Parameters, size: float, *, steady: bool = False) -
     """Every term of about this size, and of any shape unless `steady`."""
     shape = flexible_factor(parameters.splines)
     shape = np.ones((len(shape), 1)) if steady else shape
-    return _completed(parameters, [size * shape] * len(parameters.experiment.learn), size)
+    return _completed(parameters, [size * shape] * len(parameters.experiment.varying_terms), size)
 
 
 def loose_prior(parameters: Parameters) -> Prior:
     """No smoothing at all."""
     free = parameters.widest * np.eye(len(parameters.splines.nodes))
-    return _completed(parameters, [free] * len(parameters.experiment.learn), parameters.widest)
+    return _completed(
+        parameters, [free] * len(parameters.experiment.varying_terms), parameters.widest
+    )
 
 
 def choose_prior(
@@ -37,7 +39,7 @@ def choose_prior(
 ) -> tuple[Prior, tuple[Smoothing, ...]]:
     """Each function's smoothing in turn, given the others'. Constants are left free."""
     prior, smoothings = list(prior), []
-    varying = range(len(parameters.experiment.learn))
+    varying = range(len(parameters.experiment.varying_terms))
     for index in range(len(varying), parameters.term_count):
         prior[index] = np.full((1, 1), parameters.widest)
     for index, marginal in enumerate(marginals(quadratic, prior, parameters.blocks, varying)):

@@ -6,6 +6,7 @@ normal. Unlike a precision matrix, that can hold a function exactly straight or 
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -139,11 +140,12 @@ def marginals(
         matrix = submatrix(quadratic.information, index)
         pull = score[index] + matrix @ best[index]
         own = blocks[block].stop - blocks[block].start
-        factor = linalg.block_diag(*(prior[b] for b in near)) if near else np.zeros((0, 0))
-        coupling = factor.T @ matrix[own:, :own]
-        solved = cholesky_plus_identity(factor.T @ matrix[own:, own:] @ factor).solve(coupling)
+        transposed = [prior[b].T for b in near]
+        half = _by_blocks(transposed, matrix[own:])
+        coupling = half[:, :own]
+        solved = cholesky_plus_identity(_by_blocks(transposed, half[:, own:].T)).solve(coupling)
         information = matrix[:own, :own] - coupling.T @ solved
-        response = -factor @ solved
+        response = -_by_blocks([prior[b] for b in near], solved)
         yield Marginal(
             (information + information.T) / 2,
             pull[:own] + response.T @ pull[own:],
@@ -166,6 +168,19 @@ def submatrix(matrix: Matrix, index: Integers) -> Floats:
     if not sparse.issparse(matrix):
         return matrix[np.ix_(index, index)]
     return matrix[index][:, index].toarray()
+
+
+def _by_blocks(blocks: Sequence[Floats], matrix: Floats) -> Floats:
+    """The block-diagonal matrix of `blocks` times `matrix`, without the work on its zeros."""
+    if not blocks:
+        return matrix
+    parts, start = [], 0
+    for (_, width), alike in groupby(blocks, np.shape):
+        group = np.array(list(alike))
+        rows = matrix[start : start + len(group) * width].reshape(len(group), width, -1)
+        parts.append((group @ rows).reshape(-1, matrix.shape[1]))
+        start += len(group) * width
+    return np.vstack(parts)
 
 
 def _neighbor_finder(information: Matrix, blocks: Sequence[slice]) -> Callable[[int], list[int]]:

@@ -111,7 +111,7 @@ def _flips(fit: Fit, records: Records) -> Iterator[Floats]:
     design = splines.design(splines.nodes).toarray()
     wholes, stretches = [], []
     for index, block in enumerate(blocks[: len(terms)]):
-        varies = index < len(experiment.learn)
+        varies = index < len(experiment.varying_terms)
         to_nodes = design if varies else np.ones((len(design), 1))
         from_nodes = splines.from_nodes if varies else to_nodes.T / len(design)
         total = programmed[index] + to_nodes @ fit.vector[block]

@@ -70,7 +70,7 @@ def fit_trajectory(
 
 
 def _unknowns(experiment: Experiment) -> int:
-    varying = len(experiment.learn) * min(experiment.step_count, DEFAULT_NODES)
+    varying = len(experiment.varying_terms) * min(experiment.step_count, DEFAULT_NODES)
     return varying + len(experiment.constant) + 7 * experiment.qubits * experiment.learns_noise
 
 

@@ -10,12 +10,12 @@ import numpy as np
 from qhl.errors import InputError, located, shown
 from qhl.files.arrays import is_numpy_archive, read_shots
 from qhl.files.batches import load_data
-from qhl.files.disk import decode, read_bytes
-from qhl.files.run_directory import open_run
+from qhl.files.disk import as_path, decode, read_bytes
+from qhl.files.run_directory import is_run, open_run
 from qhl.files.sampler_results import parse_result, shots_from_result
 from qhl.files.tables import has_header, parse_table, records_from_rows
 from qhl.files.workbooks import cell_text, parse_workbook
-from qhl.model.experiment import Experiment
+from qhl.model.experiment import Experiment, check_experiment
 from qhl.planning.probes import choose_probes
 from qhl.records.averaged import Records
 from qhl.records.shots import Shots
@@ -23,36 +23,40 @@ from qhl.records.shots import Shots
 MAX_BYTES = 512 * 2**20
 
 
-def read_data(source: Any, experiment: Experiment | None = None) -> Records | Shots:
+def read_data(data: Any, experiment: Experiment | None = None) -> Records | Shots:
     """Measured data as Records or Shots.
 
     Args:
-        source: The path of a run directory, a record table (CSV, TSV or xlsx), an .npz of single
+        data: The path of a run directory, a record table (CSV, TSV or xlsx), an .npz of single
             shots, or a JSON file with an IBM result or counts. Or in Python: a data frame or a
             mapping of columns, a sampler's result, a list of counts dictionaries, or an array of
             bits (probe, shot, step, qubit).
         experiment: Needed for results, counts and bare arrays, which do not name their probes.
     """
-    if isinstance(source, Records | Shots):
-        return source
-    if isinstance(source, str | os.PathLike):
-        path = Path(source)
+    if isinstance(data, Records | Shots):
+        return data
+    if isinstance(data, str | os.PathLike):
+        path = as_path(data, "data")
         if path.is_dir():
             return load_data(open_run(path))
         with located(path):
             return _read_file(path, experiment)
     with located("data"):
-        return _read_object(source, experiment)
+        return _read_object(data, experiment)
 
 
 def _read_file(path: Path, experiment: Experiment | None) -> Records | Shots:
     if is_numpy_archive(path):
+        if is_run(path.parent.parent) and path.parent.name == "shots":
+            raise InputError(f"is part of a run; give its directory, {path.parent.parent}")
         return read_shots(path)
     content = read_bytes(path, MAX_BYTES)
     if content.startswith(b"PK\x03\x04"):
         return parse_workbook(content)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old or protected Excel file; save it as .xlsx or .csv")
+    if content.startswith(b"\x93NUMPY"):
+        raise InputError("is one array; save shots with np.savez(file, bits=…, probes=…)")
     text = decode(content)
     if not text.strip():
         raise InputError("is empty")
@@ -92,4 +96,5 @@ def _from_columns(columns: Mapping[Any, Any]) -> Records:
 def _needed(experiment: Experiment | None) -> Experiment:
     if experiment is None:
         raise InputError("does not name its probes, so it needs its experiment; use --experiment")
+    check_experiment(experiment)
     return experiment

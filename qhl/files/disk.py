@@ -14,7 +14,7 @@ from typing import Any
 import charset_normalizer
 import filelock
 
-from qhl.errors import InputError, QhlError, located
+from qhl.errors import InputError, QhlError, located, shown
 
 StrPath = str | os.PathLike[str]
 
@@ -32,6 +32,13 @@ _LOOKALIKES = str.maketrans(
     | dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060", None)
 )
+
+
+def as_path(value: object, place: str) -> Path:
+    """With ~ expanded, as a shell would."""
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{place}: must be a path, not {shown(value)}")
+    return Path(os.path.expanduser(value))
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

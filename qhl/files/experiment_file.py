@@ -8,7 +8,7 @@ import numpy as np
 import tomli_w
 
 from qhl.errors import InputError, located, shown, suggestion
-from qhl.files.disk import StrPath, decode, read_bytes
+from qhl.files.disk import StrPath, as_path, decode, read_bytes
 from qhl.files.typed_toml import parse_toml
 from qhl.model.coefficients import Coefficient, Samples, evaluate
 from qhl.model.experiment import Experiment
@@ -42,8 +42,9 @@ _TOP_LEVEL = ("qubits", "hamiltonian", "planted", *_KEYS)
 
 def read_experiment(path: StrPath) -> Experiment:
     """Read and check an experiment file."""
-    with located(path):
-        return parse_experiment(decode(read_bytes(Path(path), MAX_BYTES)), Path(path).parent)
+    file = as_path(path, "path")
+    with located(file):
+        return parse_experiment(decode(read_bytes(file, MAX_BYTES)), file.parent)
 
 
 def parse_experiment(text: str, folder: Path = Path()) -> Experiment:
@@ -86,6 +87,9 @@ def experiment_document(experiment: Experiment) -> dict[str, Any]:
             document[name] = {term: _stored(value, experiment) for term, value in terms.items()}
     for section, keys in _ARGUMENTS.items():
         document[section] = _present({key: getattr(experiment, name) for key, name in keys.items()})
+    # Defaults are spelled out, so that equal experiments give equal documents.
+    document["learn"] = {"terms": list(experiment.varying_terms)} | document["learn"]
+    document["measurement"]["gamma"] = experiment.monitoring.tolist()
     if not isinstance(experiment.step, str | None) and not _all_text(experiment.step):
         document["time"]["step"] = "a Python object"  # a run stores its OpenQASM in its place
     for section, group in _GROUPS.items():

@@ -63,6 +63,7 @@ def coefficient_rows(estimate: Estimate) -> list[tuple[float, str, float, float]
 def write_tables(folder: Path, estimate: Estimate, digests: dict[str, str]) -> None:
     summary = {
         "method": estimate.method,
+        "fits": estimate.fits,
         "p_value": estimate.p_value,
         "chi2_per_dof": estimate.chi2_per_dof,
         "significant_terms": estimate.significant_terms,

@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qhl.errors import InputError
+from qhl.errors import InputError, shown
 from qhl.files.experiment_file import experiment_document, experiment_text
 from qhl.files.run_directory import EXPERIMENT, Manifest, Run, is_run, open_run, package_versions
 from qhl.model.experiment import Experiment
+from qhl.model.terms import commute
 
 _MAX_BATCHES = 1000
 _HANDLING = ("execution", "shots_per_job", "account")
@@ -41,9 +43,8 @@ def plan_run(folder: Path, request: Request, source: str, batch_size: int | None
         advice = "choose another output folder"
         if changed.startswith("learn"):
             advice = "to fit its shots differently, use qhl fit with --experiment"
-        raise InputError(
-            f"{folder}: holds another experiment ({changed or 'the backend'} differs); {advice}"
-        )
+        cause = f"{changed} differs" if changed else f"it ran on {stored.manifest.source}"
+        raise InputError(f"{folder}: holds another experiment ({cause}); {advice}")
     # A duplicate job that ran anyway has added shots that nobody asked for.
     more = max(0, experiment.shots - sum(stored.manifest.batches))
     if experiment.shots < stored.experiment.shots:
@@ -84,6 +85,35 @@ def first_change(old: Experiment, new: Experiment) -> str:
         if first != second:
             return section
     return "the order of the terms" if old.terms != new.terms else ""
+
+
+def check_same_measurement(ran: Experiment, given: Experiment) -> None:
+    """A run's shots can be fitted with other terms, but they were taken in one way only."""
+    old, new = _measurement(ran), _measurement(given)
+    for place in (place for place in old if old[place] != new[place]):
+        raise InputError(
+            f"{place}: is {shown(new[place])}, but the run was made with {shown(old[place])}"
+        )
+    if ran.step is not None or "continuous" in (ran.evolution, given.evolution):
+        return
+    rank = {term: index for index, term in enumerate(ran.hamiltonian)}
+    for first, second in combinations([term for term in given.terms if term in rank], 2):
+        if rank[first] > rank[second] and not commute(first, second):
+            raise InputError(
+                f"hamiltonian: {first!r} comes before {second!r}, but the run's Trotter steps "
+                "applied them the other way round; list the terms in the run's order"
+            )
+
+
+def _measurement(experiment: Experiment) -> dict[str, Any]:
+    return {
+        "qubits": experiment.qubits,
+        "time.steps": experiment.steps,
+        "time.duration": experiment.duration,
+        "measurement.mode": experiment.mode,
+        "measurement.final": experiment.final,
+        "measurement.gamma": experiment.monitoring.tolist(),
+    }
 
 
 def _check_unused(folder: Path, experiment: Experiment) -> None:

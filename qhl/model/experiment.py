@@ -6,12 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qhl.errors import (
     InputError,
     check_choice,
     check_flag,
     check_integer,
+    check_list,
     check_number,
     check_positive,
     counted,
@@ -19,9 +21,16 @@ from qhl.errors import (
     shown,
 )
 from qhl.model.arrays import Floats
-from qhl.model.hamiltonian import Hamiltonian, as_hamiltonian, as_terms, coefficient_table
+from qhl.model.hamiltonian import (
+    FrozenHamiltonian,
+    Hamiltonian,
+    as_hamiltonian,
+    as_terms,
+    coefficient_table,
+)
 from qhl.model.options import DeviceOptions, LocalOptions, ProbeDesign
 from qhl.model.probes import parse_probe
+from qhl.model.terms import parse_term
 
 EVOLUTIONS = ("trotter1", "trotter2", "continuous")
 METHODS = ("local", "smooth", "trajectory")
@@ -34,6 +43,7 @@ class Experiment:
     """Everything in an experiment file. It is checked when made, and never changes.
 
     With ħ = 1, H(t) = Σ μ_m(t) W_m. Step k evolves with μ at (k − ½)·dt, then measures.
+    Attributes keep what was given, so `dataclasses.replace` acts like making it afresh.
 
     Attributes:
         qubits: The number of system qubits.
@@ -66,7 +76,7 @@ class Experiment:
     qubits: int
     hamiltonian: Hamiltonian
     planted: Hamiltonian
-    learn: tuple[str, ...]
+    learn: tuple[str, ...] | None
     constant: tuple[str, ...]
     learn_noise: bool | None
     learn_time_offset: bool
@@ -75,7 +85,7 @@ class Experiment:
     steps: int | None
     evolution: str
     step: Any
-    gamma: tuple[float, ...]
+    gamma: float | tuple[float, ...] | None
     final: str
     mode: str
     ancillas: str | None
@@ -119,10 +129,10 @@ class Experiment:
         qubits = check_integer(qubits, "qubits", maximum=MAX_QUBITS)
         mode = check_choice(mode, ("weak", "projective"), "measurement.mode")
         with located("hamiltonian"):
-            hamiltonian = as_hamiltonian(hamiltonian, qubits)
+            hamiltonian = FrozenHamiltonian(as_hamiltonian(hamiltonian, qubits))
         with located("planted"):
-            planted = as_hamiltonian(planted, qubits)
-        learn, constant = _unknown_terms(learn, constant, hamiltonian, qubits)
+            planted = FrozenHamiltonian(as_hamiltonian(planted, qubits))
+        learn, constant = _unknown_terms(learn, constant, qubits)
         if learn_noise is not None:
             learn_noise = check_flag(learn_noise, "learn.noise")
         if duration is not None:
@@ -138,7 +148,7 @@ class Experiment:
         if not isinstance(device, DeviceOptions | None):
             raise InputError(f"device: must be a DeviceOptions, not {shown(device)}")
         vars(self).update(
-            step=tuple(step) if isinstance(step, list) else step,
+            step=_step(step),
             budget=None if budget is None else check_positive(budget, "run.budget"),
             device=device or DeviceOptions(),
             qubits=qubits,
@@ -175,11 +185,18 @@ class Experiment:
     @cached_property
     def terms(self) -> tuple[str, ...]:
         """Every term in the order of first mention, which is the order of a Trotter step."""
-        return tuple(dict.fromkeys([*self.hamiltonian, *self.learn, *self.constant, *self.planted]))
+        return tuple(dict.fromkeys([*self.hamiltonian, *self.unknown_terms, *self.planted]))
+
+    @cached_property
+    def varying_terms(self) -> tuple[str, ...]:
+        """The terms that are learned as functions of time: `learn`, or its default."""
+        if self.learn is None and not self.constant:
+            return tuple(self.hamiltonian)
+        return self.learn or ()
 
     @property
     def unknown_terms(self) -> tuple[str, ...]:
-        return self.learn + self.constant
+        return self.varying_terms + self.constant
 
     @property
     def on_device(self) -> bool:
@@ -221,16 +238,27 @@ class Experiment:
     @property
     def monitoring(self) -> Floats:
         """Γ of each qubit as it acts: zero in projective mode."""
-        return np.array(self.gamma) * (self.mode == "weak")
+        return np.zeros(self.qubits) + (self.gamma or 0.0 if self.mode == "weak" else 0.0)
 
     def blinded(self) -> "Experiment":
         """The experiment as an estimator may see it."""
         return replace(self, planted={})
 
-    def applied(self, terms: Sequence[str], times: Floats) -> Floats:
+    def applied(self, terms: str | Sequence[str], times: ArrayLike) -> Floats:
         """Programmed plus planted coefficients, of shape (term, time)."""
+        known, named = set(self.terms), [terms] if isinstance(terms, str) else terms
+        terms = [term if term in known else parse_term(term, self.qubits) for term in named]
+        times = np.atleast_1d(np.asarray(times, dtype=float))
         programmed = coefficient_table(self.hamiltonian, terms, times)
         return programmed + coefficient_table(self.planted, terms, times)
+
+
+def check_experiment(experiment: object) -> None:
+    if not isinstance(experiment, Experiment):
+        raise InputError(
+            f"experiment: must be an Experiment, not {shown(experiment)}; "
+            "read_experiment reads a file"
+        )
 
 
 def _missing(key: str) -> InputError:
@@ -238,40 +266,52 @@ def _missing(key: str) -> InputError:
 
 
 def _unknown_terms(
-    learn: Any, constant: Any, hamiltonian: Hamiltonian, qubits: int
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    if learn is None and constant is None:
-        return tuple(hamiltonian), ()
+    learn: Any, constant: Any, qubits: int
+) -> tuple[tuple[str, ...] | None, tuple[str, ...]]:
     with located("learn.terms"):
-        varying = as_terms(() if learn is None else learn, qubits)
+        varying = None if learn is None else as_terms(learn, qubits)
     with located("learn.constant"):
         fixed = as_terms(() if constant is None else constant, qubits)
-    for term in set(varying) & set(fixed):
+    for term in set(varying or ()) & set(fixed):
         raise InputError(f"learn: {term!r} is in both terms and constant; keep it in one")
     return varying, fixed
 
 
-def _rates(gamma: Any, qubits: int, mode: str) -> tuple[float, ...]:
+def _rates(gamma: Any, qubits: int, mode: str) -> float | tuple[float, ...] | None:
     place = "measurement.gamma"
     if gamma is None:
         if mode == "weak":
             raise InputError(f'{place}: is missing; give the rate, or set mode = "projective"')
-        gamma = 0.0
+        return None
     if isinstance(gamma, str) or not np.iterable(gamma):
-        return (check_number(gamma, place, minimum=0),) * qubits
-    rates = tuple(check_number(rate, place, minimum=0) for rate in gamma)
-    if len(rates) != qubits:
-        raise InputError(f"{place}: has {counted(len(rates), 'rate')}, but qubits = {qubits}")
-    return rates
+        return check_number(gamma, place, minimum=0)
+    with located(place):
+        listed = check_list(gamma, "one rate for each qubit")
+    if len(listed) != qubits:
+        raise InputError(f"{place}: has {counted(len(listed), 'rate')}, but qubits = {qubits}")
+    return tuple(check_number(rate, place, minimum=0) for rate in listed)
+
+
+def _step(step: Any) -> Any:
+    if step is None or callable(step):
+        return step
+    several = isinstance(step, list | tuple)
+    for entry in step if several else [step]:
+        # The header is how a stored experiment tells the text from a file's name.
+        if not ("OPENQASM" in entry if isinstance(entry, str) else hasattr(entry, "num_qubits")):
+            raise InputError(
+                "time.step: must be a QuantumCircuit, or OpenQASM 3 text with its OPENQASM line, "
+                f"not {shown(entry)}; in Python, read a file with Path.read_text"
+            )
+    return tuple(step) if several else step
 
 
 def _probes(probes: Any, qubits: int) -> tuple[str, ...] | ProbeDesign:
     if probes is None or isinstance(probes, ProbeDesign):
         return probes or ProbeDesign()
     with located("probes.states"):
-        if isinstance(probes, str) or not np.iterable(probes):
-            raise InputError(f"must be a list of probes, not {shown(probes)}")
-        states = tuple(parse_probe(probe, qubits) for probe in probes)
+        listed = check_list(probes, "probes (or in Python a ProbeDesign)")
+        states = tuple(parse_probe(probe, qubits) for probe in listed)
         if not states:
             raise InputError("is empty; list at least one probe")
     return states

@@ -1,16 +1,31 @@
 """A Hamiltonian H(t) = Σ μ_m(t) W_m maps terms to coefficients, in Trotter order."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from qhl.errors import InputError, located, shown
+from qhl.errors import InputError, check_list, located, shown
 from qhl.model.arrays import Floats
 from qhl.model.coefficients import Coefficient, as_coefficient, evaluate
 from qhl.model.terms import parse_term, spell_term
 
 Hamiltonian = Mapping[str, Coefficient]
+
+
+class FrozenHamiltonian(dict[str, Coefficient]):
+    """What an Experiment holds. Unlike a mapping proxy, it can be hashed and sent to a worker."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("an Experiment never changes; make another with dataclasses.replace")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
 
 def as_hamiltonian(source: Any, qubits: int | None = None) -> dict[str, Coefficient]:
@@ -32,10 +47,8 @@ def as_terms(source: Any, qubits: int | None = None) -> tuple[str, ...]:
     """Canonical terms from a list of them, or from the keys of a Hamiltonian."""
     if _is_pauli_operator(source):
         source = _operator_terms(source)
-    if isinstance(source, str) or not hasattr(source, "__iter__"):
-        raise InputError(f"must be a list of terms, not {shown(source)}")
     terms: dict[str, object] = {}
-    for text in source:
+    for text in source if isinstance(source, Mapping) else check_list(source, "terms"):
         term = parse_term(text, qubits)
         if term in terms:
             raise InputError(f"{shown(text)} repeats the term {shown(terms[term])}")

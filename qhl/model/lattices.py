@@ -30,6 +30,10 @@ def lattice(graph: nx.Graph, terms: Mapping[str, Any]) -> dict[str, Coefficient]
     Qubits are the nodes in sorted order. Terms that share no qubit are listed together, so that
     a Trotter step is a few parallel layers.
     """
+    if not isinstance(graph, nx.Graph):
+        raise InputError(
+            "graph: must be a networkx graph; from a list of edges, use nx.Graph(edges)"
+        )
     try:
         nodes = sorted(graph.nodes)
     except TypeError:
@@ -44,6 +48,8 @@ def lattice(graph: nx.Graph, terms: Mapping[str, Any]) -> dict[str, Coefficient]
 def _build(
     qubits: int, edges: list[tuple[int, int]], terms: Mapping[str, Any]
 ) -> dict[str, Coefficient]:
+    if not isinstance(terms, Mapping):
+        raise InputError(f"terms: must map axes such as 'X' to coefficients, not be {shown(terms)}")
     hamiltonian = {}
     for axes, given in terms.items():
         if not isinstance(axes, str) or len(axes) not in (1, 2) or set(axes.upper()) - set("XYZ"):

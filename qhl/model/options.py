@@ -1,11 +1,20 @@
 """The small groups of settings inside an experiment."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from qhl.errors import InputError, check_choice, check_flag, check_integer, check_number, shown
+from qhl.errors import (
+    InputError,
+    check_choice,
+    check_flag,
+    check_integer,
+    check_list,
+    check_number,
+    located,
+    shown,
+)
 
 PROBE_KINDS = ("random", "coloring", "hybrid", "optimized")
 MAX_PROBES = 100_000
@@ -128,9 +137,9 @@ class DeviceOptions:
 
 
 def _qubit_list(value: Any, place: str) -> tuple[int, ...]:
-    if isinstance(value, str) or not isinstance(value, Iterable):
-        raise InputError(f"{place}: must be a list of qubits, not {shown(value)}")
-    return tuple(check_integer(qubit, place, minimum=0) for qubit in value)
+    with located(place):
+        qubits = check_list(value, "qubits")
+    return tuple(check_integer(qubit, place, minimum=0) for qubit in qubits)
 
 
 def _name(value: Any, place: str) -> str:

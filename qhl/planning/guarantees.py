@@ -16,7 +16,7 @@ from qhl.errors import InputError, check_number, check_positive
 from qhl.estimate.local_steps import check_visible
 from qhl.model.arrays import Floats
 from qhl.model.ensembles import local_matrices
-from qhl.model.experiment import Experiment
+from qhl.model.experiment import Experiment, check_experiment
 from qhl.model.graphs import active_neighborhoods, interaction_degree
 from qhl.model.measurement import step_strengths
 from qhl.model.terms import commutator_with_z, commute, flipped_qubits
@@ -100,6 +100,7 @@ def paper_guarantee(
         hamiltonian_error: The paper's ΔH_max. By default it follows from the bound itself at
             earlier steps, and in the theorem from the target.
     """
+    check_experiment(experiment)
     target = check_positive(target, "target")
     if not 0 < check_number(confidence, "confidence") < 1:
         raise InputError(f"confidence: must lie between 0 and 1, but is {confidence:g}")

@@ -38,7 +38,7 @@ def expected_quadratic(
     truth, splines = np.zeros(parameters.size), parameters.splines
     planted = coefficient_table(experiment.planted, experiment.unknown_terms, splines.nodes)
     for index, values in enumerate(planted):
-        varies = index < len(experiment.learn)
+        varies = index < len(experiment.varying_terms)
         truth[parameters.blocks[index]] = splines.from_nodes @ values if varies else values.mean()
     if method == "trajectory":
         information = _from_shots(parameters, probes, truth, samples)

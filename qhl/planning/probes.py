@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from qhl.errors import InputError
 from qhl.model.ensembles import coloring_probes, random_probes
-from qhl.model.experiment import Experiment
+from qhl.model.experiment import Experiment, check_experiment
 from qhl.model.graphs import active_neighborhoods
 from qhl.model.options import ProbeDesign
 from qhl.planning.optimization import optimized_probes
@@ -12,6 +12,7 @@ from qhl.planning.optimization import optimized_probes
 
 def choose_probes(experiment: Experiment) -> tuple[str, ...]:
     """The probes that a run of the experiment prepares, in order."""
+    check_experiment(experiment)
     design = experiment.probes
     if not isinstance(design, ProbeDesign):
         return design

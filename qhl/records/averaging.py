@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qhl.errors import InputError, counted
+from qhl.errors import InputError, counted, shown
 from qhl.model.arrays import Floats
-from qhl.model.experiment import Experiment
+from qhl.model.experiment import Experiment, check_experiment
 from qhl.model.measurement import step_strengths
 from qhl.records.averaged import Records, records_from_grid
 from qhl.records.shots import Shots
@@ -12,8 +12,16 @@ from qhl.records.shots import Shots
 _BITS_AT_ONCE = 1 << 24
 
 
-def average_shots(shots: Shots, experiment: Experiment) -> Records:
-    """The record mean(x)/sin θ of every probe, step and qubit that was read."""
+def average_shots(shots: Shots | Records, experiment: Experiment) -> Records:
+    """The record mean(x)/sin θ of every probe, step and qubit that was read.
+
+    Records, which `simulate` and `read_data` may return, are returned as they are.
+    """
+    check_experiment(experiment)
+    if isinstance(shots, Records):
+        return shots
+    if not isinstance(shots, Shots):
+        raise InputError(f"shots: must be Shots, not {shown(shots)}; read_data makes them")
     if (shots.steps, shots.qubits) != (experiment.step_count, experiment.qubits):
         raise InputError(
             f"the shots have {counted(shots.steps, 'step')} of {counted(shots.qubits, 'qubit')}, "

@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 
 from qhl.estimate.estimate import Estimate
+from qhl.model.arrays import Floats
 from qhl.model.graphs import qubit_graph
 from qhl.model.terms import support
 from qhl.report.plots import GREY, RED, ShownFigure
@@ -49,10 +50,11 @@ def graph_figure(estimate: Estimate) -> ShownFigure:
         width=3,
     )
     for on, lines in labels.items():
-        above, middle = len(on) == 1, np.mean([places[qubit] for qubit in on], axis=0)
+        points = np.array([places[qubit] for qubit in on])
+        offset, ha, va = _label_place(points, min(15, 17 * scale))
         axes.annotate(
-            "\n".join(lines), tuple(middle), (0, min(15, 17 * scale) if above else -9),
-            textcoords="offset points", ha="center", va="bottom" if above else "top", fontsize=8,
+            "\n".join(lines), tuple(points.mean(axis=0)), offset, textcoords="offset points",
+            ha=ha, va=va, fontsize=8,
             color=colors.get(on, RED), bbox={"color": "white", "alpha": 0.8, "pad": 1},
         )  # fmt: skip
     low = np.min(list(places.values()), axis=0) - 0.5
@@ -62,6 +64,16 @@ def graph_figure(estimate: Estimate) -> ShownFigure:
     )
     figure.supxlabel(caption, fontsize=9)
     return figure
+
+
+def _label_place(points: Floats, radius: float) -> tuple[tuple[float, float], str, str]:
+    """The offset and alignment that put a label above its qubit, or beside its coupling."""
+    if len(points) == 1:
+        return (0, radius), "center", "bottom"
+    across, up = points[1] - points[0]
+    if abs(up) < 0.4 * abs(across):
+        return (0, -9), "center", "top"
+    return ((8, -2), "left", "center") if across * up > 0 else ((-8, -2), "right", "center")
 
 
 def _places(graph: nx.Graph) -> dict[int, Any]:

@@ -129,5 +129,9 @@ def residual_figure(estimate: Estimate) -> ShownFigure:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.axhline(1, color="black", linewidth=0.8, linestyle="--")
         axes.set_ylim(0, top if math.isfinite(top) else None)
-        tidy(axes, f"by {name}")
+        worst = keys[int(means.argmax())]
+        tidy(
+            axes,
+            f"by probe (worst: {worst})" if name == "probe" and len(worst) < 33 else f"by {name}",
+        )
     return figure

@@ -23,6 +23,9 @@ def with_error(value: float, stderr: float, sign: str = "") -> str:
     """Rounded to two digits of the error."""
     if not stderr > 0 or not math.isfinite(value):
         return f"{value:{sign}.4g}"
+    power = math.floor(math.log10(max(abs(value), stderr)))
+    if stderr >= 1e3 or power < -5:
+        return f"({with_error(value / 10.0**power, stderr / 10.0**power, sign)})e{power}"
     places = max(0, 1 - math.floor(math.log10(stderr)))
     return f"{value:{sign}z.{places}f} ± {stderr:.{places}f}"
 
@@ -57,7 +60,7 @@ def table_rows(estimate: Estimate) -> list[Row]:
 
 
 def headline(estimate: Estimate) -> str:
-    if not estimate.fits:
+    if estimate.rejected:
         return "The model does not fit the data."
     tested = [entry for entry in estimate.differences if entry.p_value is not None]
     terms = counted(len(estimate.terms), "term")
@@ -122,7 +125,7 @@ def _verdict(entry: Difference, estimate: Estimate) -> str:
     index = estimate.terms.index(entry.term)
     gap = estimate.values[index] - estimate.programmed[index]
     peak = int(abs(gap).argmax())
-    verdict = "differs" if estimate.fits else "differs, if the model were right"
+    verdict = "differs, if the model were right" if estimate.rejected else "differs"
     if (abs(gap - entry.difference) > 3 * estimate.stderr[index]).any():
         return f"{verdict}, most at t = {estimate.times[peak]:.3g} ({gap[peak]:+.2g})"
     return verdict

@@ -8,17 +8,16 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
-from qhl.errors import InputError, counted, shown
+from qhl.errors import InputError, counted
 from qhl.estimate.methods import check_something_unknown, estimate
 from qhl.files.batches import load_data
 from qhl.files.data import read_data
-from qhl.files.disk import StrPath, locked, write_atomically
+from qhl.files.disk import StrPath, as_path, locked, write_atomically
 from qhl.files.experiment_file import experiment_document
 from qhl.files.results import check_results_folder, fingerprints
-from qhl.files.resuming import first_change
+from qhl.files.resuming import check_same_measurement, first_change
 from qhl.files.run_directory import Run, open_run, package_versions
 from qhl.files.tables import records_text
 from qhl.machine import using
@@ -30,15 +29,6 @@ from qhl.records.shots import Shots
 from qhl.result import Result, write_result
 from qhl.workflow.examining import examine_run
 from qhl.workflow.requests import as_experiment, in_file_of
-
-_MEASUREMENT = (
-    "qubits",
-    "time.steps",
-    "time.duration",
-    "measurement.mode",
-    "measurement.final",
-    "measurement.gamma",
-)
 
 
 def fit(
@@ -54,22 +44,26 @@ def fit(
 
     Args:
         data: Anything that `read_data` takes: a run directory, a data file, or data in Python.
+            Give a device's run as its directory, since only that brings the calibration.
         experiment: How the data was taken and what to learn. A run directory brings its own.
         method: "local", "smooth" or "trajectory". By default the best that the data allows.
         add_terms: Add the terms that the model seems to lack, one by one, until it fits.
         out: A folder for coefficients.csv, summary.json and report.html.
         executor: Runs the heavy work, in place of this machine's threads.
     """
-    path = Path(data) if isinstance(data, str | os.PathLike) else None
+    path = as_path(data, "data") if isinstance(data, str | os.PathLike) else None
+    out = None if out is None else as_path(out, "out")
     run = open_run(path) if path and path.is_dir() else None
     experiment = experiment or (run.experiment if run else None)
     if experiment is None:
-        raise InputError("experiment: is needed to fit data; give its file with --experiment")
+        raise InputError(
+            "experiment: is needed to fit data; pass it, or its file with --experiment"
+        )
     chosen = as_experiment(experiment, method=method, add_terms=add_terms)
     with in_file_of(experiment):
         check_something_unknown(chosen)
     with using(executor):
-        if run and out is not None and Path(out).resolve() == run.folder.resolve():
+        if run and out is not None and out.resolve() == run.folder.resolve():
             if changed := first_change(run.experiment, _as_it_ran(run, chosen)):
                 raise InputError(
                     f"{out}: holds another experiment ({changed} differs); choose another folder"
@@ -79,7 +73,7 @@ def fit(
         with _remarks() as remarks:
             loaded = load_data(run) if run else read_data(data, chosen)
         if out is not None:
-            check_results_folder(Path(out), _digests(loaded, chosen))
+            check_results_folder(out, _digests(loaded, chosen))
         if run:
             result = fit_run(run, chosen, save=False)
         else:
@@ -115,9 +109,9 @@ def fit_run(
 ) -> Result:
     """Fit what a run directory holds. To `save` into it, the caller must hold its lock."""
     data = load_data(run)
-    _check_same_measurement(run.experiment, experiment)
+    check_same_measurement(run.experiment, experiment)
     if save:
-        write_atomically(run.folder / "records.csv", records_text(_records(data, experiment)))
+        write_atomically(run.folder / "records.csv", records_text(average_shots(data, experiment)))
     origin = {"data": describe_source(run.manifest.source), "run started": run.manifest.created}
     findings = examine_run(run)
     if experiment.learn_noise is None:  # the run's backend decides, not the refit's
@@ -156,12 +150,8 @@ def fit_data(
     return Result(**vars(found), provenance=provenance, fingerprints=_digests(data, experiment))
 
 
-def _records(data: Records | Shots, experiment: Experiment) -> Records:
-    return average_shots(data, experiment) if isinstance(data, Shots) else data
-
-
 def _digests(data: Records | Shots, experiment: Experiment) -> dict[str, str]:
-    return fingerprints(experiment, _records(data, experiment))
+    return fingerprints(experiment, average_shots(data, experiment))
 
 
 def _as_it_ran(run: Run, experiment: Experiment) -> Experiment:
@@ -170,16 +160,3 @@ def _as_it_ran(run: Run, experiment: Experiment) -> Experiment:
         experiment.learn_noise is None
     )
     return replace(experiment, **{name: getattr(run.experiment, name) for name in names})
-
-
-def _check_same_measurement(ran: Experiment, given: Experiment) -> None:
-    """A run's shots can be fitted with other terms, but they were measured in one way only."""
-    for place in _MEASUREMENT:
-        ours, theirs = (getattr(experiment, place.split(".")[-1]) for experiment in (ran, given))
-        if ours != theirs:
-            ours, theirs = (
-                list(value) if isinstance(value, tuple) else value for value in (ours, theirs)
-            )
-            raise InputError(
-                f"{place}: is {shown(theirs)}, but the run was made with {shown(ours)}"
-            )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from qhl.errors import QhlError
 from qhl.files.device_files import load_attempts
-from qhl.files.disk import StrPath, locked
+from qhl.files.disk import StrPath, as_path, locked
 from qhl.files.resuming import Request
 from qhl.files.run_directory import Run, open_run
 from qhl.machine import using
@@ -71,13 +71,12 @@ def submit(
         retry: Pay again for all failed and cancelled jobs, or for those with these numbers.
     """
     overrides = {"backend": backend, "shots": shots, "seed": seed, "method": method}
-    request = run_request(experiment, out, sampler, noise_model, **overrides)
+    folder = as_path(out, "out")
+    request = run_request(experiment, folder, sampler, noise_model, **overrides)
     options = {"sampler": sampler, "noise_model": noise_model, "pass_manager": pass_manager}
     with using(executor):
-        start(
-            request, Path(out), yes=yes, retry=retry, service=service, progress=progress, **options
-        )
-    return _status(open_run(Path(out)), None)
+        start(request, folder, yes=yes, retry=retry, service=service, progress=progress, **options)
+    return _status(open_run(folder), None)
 
 
 def start(
@@ -100,24 +99,24 @@ def start(
         sample_into(folder, request, progress, noise_model=noise_model, **options)
 
 
-def status(out: StrPath, *, service: Any = None) -> Status:
+def status(folder: StrPath, *, service: Any = None) -> Status:
     """Ask how a run's jobs are doing. It changes nothing."""
-    run = open_run(Path(out))
+    run = open_run(as_path(folder, "folder"))
     return _status(run, _account(run, service))
 
 
 def collect(
-    out: StrPath, *, wait: bool = False, service: Any = None, executor: Executor | None = None
+    folder: StrPath, *, wait: bool = False, service: Any = None, executor: Executor | None = None
 ) -> Result:
     """Download a run's finished jobs, and fit all the shots that it has so far.
 
     Args:
-        out: The run directory.
+        folder: The run directory.
         wait: First wait until no job is queued or running.
         service: A QiskitRuntimeService, in place of the saved account.
         executor: Runs the fit's heavy work, in place of this machine's threads.
     """
-    run, problems = open_run(Path(out)), []
+    run, problems = open_run(as_path(folder, "folder")), []
     if account := _account(run, service):
         from qhl.workflow.hardware import gather, wait_for_jobs
 
@@ -131,9 +130,9 @@ def collect(
         return fit_run(run, run.experiment, save=True, problems=problems)
 
 
-def cancel(out: StrPath, *, service: Any = None) -> Status:
+def cancel(folder: StrPath, *, service: Any = None) -> Status:
     """Cancel a run's queued and running jobs. Finished ones can still be collected."""
-    run = open_run(Path(out))
+    run = open_run(as_path(folder, "folder"))
     if account := _account(run, service):
         from qhl.workflow.hardware import cancel_jobs
 

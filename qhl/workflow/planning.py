@@ -59,7 +59,7 @@ def plan(
         probes, terms, notes = choose_probes(chosen), chosen.unknown_terms, []
         check_fit_is_possible(chosen, len(probes))
     duration = chosen.record_times[-1]
-    target = float(f"{0.03 / duration:.1g}") if target is None else check_positive(target, "target")
+    target = float(f"{0.03 / duration:.2g}") if target is None else check_positive(target, "target")
     cost, noise = _cost(chosen, len(probes)), None
     if chosen.on_device:
         compiled = compile_for(chosen, find_device(chosen, service))

@@ -40,7 +40,7 @@ def in_file_of(experiment: Experiment | StrPath) -> AbstractContextManager[None]
 
 def run_request(
     experiment: Experiment | StrPath,
-    out: StrPath | None,
+    folder: Path | None,
     sampler: Any,
     noise_model: Any,
     **overrides: Any,
@@ -56,9 +56,9 @@ def run_request(
     if chosen.learn_noise is None and (sampler is not None or noise_model is not None):
         chosen = replace(chosen, learn_noise=True)
     design = asdict(chosen.probes) if isinstance(chosen.probes, ProbeDesign) else None
-    if design and out is not None and is_run(Path(out)):
+    if design and folder is not None and is_run(folder):
         # Another version of qhl or NumPy might choose other probes, and so refuse to resume.
-        stored = open_run(Path(out))
+        stored = open_run(folder)
         if (stored.manifest.probe_design, stored.experiment.qubits) == (design, chosen.qubits):
             chosen = replace(chosen, probes=stored.experiment.probes)
     with in_file_of(experiment):

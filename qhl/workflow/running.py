@@ -1,15 +1,16 @@
 """The whole job in one call: circuits, shots, records, result."""
 
+import pickle
 from collections.abc import Iterable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from qhl.circuits.steps import with_step_text
-from qhl.errors import InputError, QhlError
-from qhl.files.disk import StrPath
+from qhl.errors import InputError, QhlError, check_list, located
+from qhl.files.disk import StrPath, as_path
 from qhl.files.export import export_circuits
 from qhl.files.run_directory import open_run
 from qhl.machine import spread, using
@@ -57,23 +58,24 @@ def run(
         progress: Show a progress bar.
     """
     overrides = {"backend": backend, "shots": shots, "seed": seed, "method": method}
-    request = run_request(experiment, out, sampler, noise_model, **overrides)
+    folder = None if out is None else as_path(out, "out")
+    request = run_request(experiment, folder, sampler, noise_model, **overrides)
     chosen = request.experiment
-    if out is None and chosen.on_hardware:
+    if folder is None and chosen.on_hardware:
         raise InputError("out: is needed on a device, so that no paid job can be lost")
     options = {"sampler": sampler, "noise_model": noise_model, "pass_manager": pass_manager}
     start_in = partial(start, request, yes=yes, service=service, progress=progress, **options)
     with using(executor):
-        if out is None:
+        if folder is None:
             with TemporaryDirectory() as scratch:
                 start_in(folder=Path(scratch))
                 return fit_run(open_run(Path(scratch)), chosen, save=False)
-        start_in(folder=Path(out))
+        start_in(folder=folder)
     if chosen.on_hardware and sampler is not None:
         service = sampler.backend().service
-    result = collect(out, wait=True, service=service, executor=executor)
-    if open_run(Path(out)).pending:
-        raise QhlError(f"{result.warnings[-1]} The results of the other jobs are in {out}")
+    result = collect(folder, wait=True, service=service, executor=executor)
+    if open_run(folder).pending:
+        raise QhlError(f"{result.warnings[-1]} The results of the other jobs are in {folder}")
     return result
 
 
@@ -101,15 +103,27 @@ def simulate(
         return sample_in_memory(chosen, source, progress)
 
 
-def sweep(experiments: Iterable[Experiment], *, executor: Executor | None = None) -> list[Result]:
+def sweep(
+    experiments: Iterable[Experiment | StrPath], *, executor: Executor | None = None
+) -> list[Result]:
     """`run` for each of many simulated experiments, such as seeds or rates, in their order.
 
     With an executor each experiment is one task, and must be picklable.
     """
+    with located("experiments"):
+        chosen = [as_experiment(entry) for entry in check_list(experiments, "experiments")]
+    if isinstance(executor, ProcessPoolExecutor):
+        try:
+            pickle.dumps(chosen)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise InputError(
+                f"experiments: cannot be sent to other processes ({error}); write each coefficient "
+                "as an expression or as samples"
+            ) from None
     with using(executor):
-        return list(spread(run, map(as_experiment, experiments), threads=False))
+        return list(spread(run, chosen, threads=False))
 
 
 def export(experiment: Experiment | StrPath, out: StrPath) -> list[Path]:
     """Write the experiment's circuits as probe-000.qasm, … (OpenQASM 3) and as circuits.qpy."""
-    return export_circuits(as_experiment(experiment), Path(out))
+    return export_circuits(as_experiment(experiment), as_path(out, "out"))

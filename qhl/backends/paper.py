@@ -1,4 +1,4 @@
-"""Records without shots: exact ones, and those of the paper's numerical study."""
+"""Records from the data model of the paper's numerical study, which draws no shots."""
 
 from dataclasses import replace
 
@@ -10,13 +10,6 @@ from qhl.model.experiment import Experiment
 from qhl.model.probes import bloch_vectors
 from qhl.planning.probes import choose_probes
 from qhl.records.averaged import Z_AXIS, Records, records_from_grid
-
-
-def exact_records(experiment: Experiment) -> Records:
-    """⟨Z⟩ of every probe, qubit and record time, planted terms included, with no shot noise."""
-    probes = choose_probes(experiment)
-    z = exact_expectations(experiment, probes)
-    return records_from_grid(probes, experiment.record_times, z, np.nan, np.nan)
 
 
 def paper_records(experiment: Experiment, *, noiseless: bool = False) -> Records:
