@@ -21,6 +21,7 @@ from experiments.benchmarks.measures import (
     timed,
 )
 from experiments.paper.chain import blind_chain, coefficient_errors, scaling_study
+from qhl.estimate.trajectory import MAX_NOISY_QUBITS, MAX_PURE_QUBITS
 from qhl.machine import thread_count
 
 CHAIN = blind_chain(6, duration=3.5, steps=35, gamma=0.6, shots=1000, backend="model")
@@ -147,14 +148,19 @@ def optimized() -> None:
 
 
 def size() -> None:
-    """the largest sizes asked for: 20 steps, 36 probes × 300 shots"""
-    for qubits, noisy in ((10, False), (5, True)):
+    """functions over 20 steps, 36 probes × 300 shots; at the limits, constants over 8, × 50"""
+    for qubits, noisy in ((10, False), (5, True), (14, False), (7, True)):
         made = blind_chain(
             qubits, duration=2, steps=20, gamma=1, shots=300, backend="model", learn_noise=noisy
         )
-        result, seconds = timed(qhl.run, made, method="trajectory")
+        if qubits in (MAX_PURE_QUBITS, MAX_NOISY_QUBITS):
+            truth = qhl.chain(qubits, {"X": np.linspace(0.7, 1.3, qubits), "YY": 0.5})
+            changes = {"planted": truth, "learn": None, "constant": list(truth)}
+            made = replace(made, **changes, duration=1.6, steps=8, shots=50)
+        result, seconds = timed(qhl.fit, qhl.simulate(made), made, method="trajectory")
+        error = rms_error(result, made)
         print(
-            f"  {qubits} qubits, noise {noisy}: rms {rms_error(result, made):.3f}, {seconds:.0f} s"
+            f"  {qubits} qubits, noise {noisy}: rms {error:.3f}, {seconds:.0f} s", *result.warnings
         )
 
 

@@ -24,6 +24,7 @@ AER_BATCH = 1000
 
 
 def aer_source(experiment: Experiment, noise_model: NoiseModel | None = None) -> Source:
+    check_aer_memory(experiment.qubits)  # before building circuits that could never run
     circuits = build_circuits(experiment)
     identity = "aer"
     if noise_model is not None:
