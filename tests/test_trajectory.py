@@ -6,6 +6,7 @@ import pytest
 
 import qhl
 from qhl.backends.model import sample_shots
+from qhl.estimate.methods import choose_method
 from qhl.estimate.observations import observe
 from qhl.estimate.parameters import make_parameters
 from qhl.estimate.shot_likelihood import shot_likelihood
@@ -135,3 +136,12 @@ def test_qhl_says_why_it_chose_smooth():
     assert "projective mode" in qhl.run(replace(made, mode="projective")).notes[0]
     with pytest.raises(qhl.InputError, match="no single shots"):
         qhl.fit(averaged(made), made, method="trajectory")
+
+
+@pytest.mark.parametrize(("qubits", "method"), [(10, "trajectory"), (14, "smooth"), (15, "smooth")])
+def test_the_default_gives_way_to_smooth_at_size_and_says_why(qubits, method):
+    made = qhl.Experiment(
+        qubits, qhl.chain(qubits, {"X": 1, "YY": 1}), duration=1, steps=8, gamma=1
+    )
+    chosen, reason = choose_method(made, 5000)
+    assert (chosen, "Chose smooth" in reason) == (method, method == "smooth")

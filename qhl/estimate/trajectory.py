@@ -25,7 +25,7 @@ from qhl.records.shots import Shots
 
 MAX_PURE_QUBITS = 14
 MAX_NOISY_QUBITS = 7
-# Rows updated in one pass over all shots, above which the default is `smooth`: some ten minutes.
+# Rows updated per pass, above which the default is `smooth`: some ten minutes of one core.
 _PATIENCE = 1.5e11
 _GROWTH_SHOTS = 6000
 _SETTLING_SHOTS = 40_000
@@ -55,7 +55,8 @@ def reluctance(experiment: Experiment, shots: int) -> str | None:
     qubits, noisy = experiment.qubits, experiment.learns_noise
     sweeps = len(experiment.terms) * (1 + (experiment.evolution == "trotter2"))
     rows = 4**qubits * (sweeps / 2 + 3 * qubits) if noisy else 2 ** (qubits + 1) * (sweeps + qubits)
-    if rows * experiment.step_count * shots > _PATIENCE:
+    searched = min(8 * shots, 33_000)  # the search passes often over a share of the shots
+    if rows * experiment.step_count * (shots + searched) > _PATIENCE:
         return "at this size it would take long; ask for the method trajectory to get it anyway"
     return None
 
