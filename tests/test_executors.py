@@ -38,7 +38,7 @@ class Counting(Executor):
 
 def test_a_dask_cluster_gives_the_same_result_though_a_worker_is_killed(command, tmp_path):
     expected = qhl.run(SMALL)
-    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
         executor = Counting(

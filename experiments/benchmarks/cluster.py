@@ -22,7 +22,7 @@ from qhl.estimate.observations import observe
 from qhl.estimate.parameters import make_parameters
 from qhl.estimate.shot_likelihood import shot_likelihood
 from qhl.estimate.smooth import smooth_likelihood
-from qhl.machine import using
+from qhl.machine import single_threaded_blas, using
 
 SMALL = blind_chain(6, duration=3.5, steps=35, gamma=0.6, shots=3000, backend="model")
 
@@ -44,7 +44,7 @@ class Meter(Executor):
 
 
 def metered(job: Callable[[], Any]) -> str:
-    with using(meter := Meter()):
+    with using(meter := Meter()), single_threaded_blas():
         seconds = timed(job)[1] - meter.metering
     return (
         f"{seconds:.1f} s, {1 - meter.working / seconds:.0%} of it outside {meter.tasks} tasks, "
@@ -69,21 +69,27 @@ def iterations() -> dict[str, Callable[[], Any]]:
 
 
 def workers() -> None:
-    """one Gauss-Newton iteration, or one batch on Aer: two over one, best of three in turns"""
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    """one Gauss-Newton iteration, or one batch on Aer: two over one, five rounds after a warm-up"""
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with ExitStack() as stack:
         clusters = [stack.enter_context(LocalCluster(count, **options)) for count in (1, 2)]
         clients = [stack.enter_context(Client(c, set_as_default=False)) for c in clusters]
         ways = [partial(using, client.get_executor(pure=False)) for client in clients]
         ways += [partial(patch.dict, os.environ, QHL_THREADS=count) for count in "12"]
         for name, job in iterations().items():
-            best = np.full(len(ways), np.inf)
-            for index, way in [*enumerate(ways)] * 3:
-                with way():
-                    best[index] = min(best[index], timed(job)[1])
+            rounds = np.array([[_timed_in(way, job) for way in ways] for _ in range(6)])[1:]
             print(f"  {name}: {metered(job)}")
-            for kind, (one, two) in (("Dask workers", best[:2]), ("threads", best[2:])):
-                print(f"    {kind}: {one:.2f} s and {two:.2f} s, speed-up {one / two:.2f}")
+            for kind, (one, two) in (("Dask workers", rounds.T[:2]), ("threads", rounds.T[2:])):
+                low, middle, high = np.quantile(one / two, [0, 0.5, 1])
+                print(
+                    f"    {kind}: one takes {np.median(one):.2f} s, speed-up {middle:.2f} "
+                    f"({low:.2f} to {high:.2f})"
+                )
+
+
+def _timed_in(way: Callable[[], Any], job: Callable[[], Any]) -> float:
+    with way(), single_threaded_blas():  # as inside a fit
+        return timed(job)[1]
 
 
 def whole_fits() -> None:
