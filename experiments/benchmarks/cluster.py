@@ -1,15 +1,13 @@
 """What more workers gain, and what limits that."""
 
-import os
+import multiprocessing
 import pickle
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 from distributed import Client, LocalCluster
@@ -64,22 +62,28 @@ def iterations() -> dict[str, Callable[[], Any]]:
             np.full(trajectory.parameters.size, 0.7)
         ),
         "smooth, n = 30": lambda: replace(patched).quadratic(point),
-        "Aer, n = 6, 36 × 30 shots": lambda: qhl.simulate(SMALL, backend="aer", shots=30),
+        "Aer, n = 6, 36 × 20 shots": lambda: qhl.simulate(SMALL, backend="aer", shots=20),
     }
 
 
 def workers() -> None:
-    """one Gauss-Newton iteration, or one batch on Aer: two over one, five rounds after a warm-up"""
+    """one Gauss-Newton iteration, or one batch on Aer: two workers over one, in four rounds"""
+    jobs, spawn = iterations(), multiprocessing.get_context("spawn")
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with ExitStack() as stack:
-        clusters = [stack.enter_context(LocalCluster(count, **options)) for count in (1, 2)]
-        clients = [stack.enter_context(Client(c, set_as_default=False)) for c in clusters]
-        ways = [partial(using, client.get_executor(pure=False)) for client in clients]
-        ways += [partial(patch.dict, os.environ, QHL_THREADS=count) for count in "12"]
-        for name, job in iterations().items():
-            rounds = np.array([[_timed_in(way, job) for way in ways] for _ in range(6)])[1:]
+        # Plain processes show what this machine's second core is worth. They start first, since
+        # Dask changes the memory allocator's settings for every process that starts after it.
+        pools = [stack.enter_context(ProcessPoolExecutor(count, spawn)) for count in (1, 2)]
+        for pool in pools:
+            list(pool.map(time.sleep, [1, 1]))
+        client = stack.enter_context(Client(stack.enter_context(LocalCluster(2, **options))))
+        addresses = list(client.nthreads())
+        dask = [client.get_executor(pure=False, workers=addresses[:count]) for count in (1, 2)]
+        for name, job in jobs.items():
+            rounds = [[_timed_on(executor, job) for executor in dask + pools] for _ in range(5)]
+            seconds = np.transpose(rounds[1:])  # the first loads the kernels
             print(f"  {name}: {metered(job)}")
-            for kind, (one, two) in (("Dask workers", rounds.T[:2]), ("threads", rounds.T[2:])):
+            for kind, (one, two) in (("Dask", seconds[:2]), ("process pool", seconds[2:])):
                 low, middle, high = np.quantile(one / two, [0, 0.5, 1])
                 print(
                     f"    {kind}: one takes {np.median(one):.2f} s, speed-up {middle:.2f} "
@@ -87,8 +91,8 @@ def workers() -> None:
                 )
 
 
-def _timed_in(way: Callable[[], Any], job: Callable[[], Any]) -> float:
-    with way(), single_threaded_blas():  # as inside a fit
+def _timed_on(executor: Executor, job: Callable[[], Any]) -> float:
+    with using(executor), single_threaded_blas():  # as inside a fit
         return timed(job)[1]
 
 
