@@ -12,14 +12,7 @@ from experiments.paper.chain import blind_chain, scaling_study
 from qhl.files.experiment_file import experiment_text
 from tests.helpers import blind
 
-SMALL = blind(
-    {"X0": "1 + 0.2*t", "Y0 X1": 0.5},
-    2,
-    steps=6,
-    shots=400,
-    backend="aer",
-    probes=qhl.ProbeDesign(count=6),
-)
+SMALL = blind({"X0": "1 + 0.2*t", "Y0 X1": 0.5}, 2, steps=6, shots=200, backend="aer")
 
 
 class Counting(Executor):
@@ -42,10 +35,10 @@ def test_a_dask_cluster_gives_the_same_result_though_a_worker_is_killed(command,
     with LocalCluster(2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
         executor = Counting(
-            client.get_executor(pure=False), 5, lambda: os.kill(victim, signal.SIGKILL)
+            client.get_executor(pure=False), 17, lambda: os.kill(victim, signal.SIGKILL)
         )
         assert np.array_equal(qhl.run(SMALL, executor=executor).values, expected.values)
-        assert executor.tasks > 40
+        assert executor.tasks > 100
         assert victim not in client.run(os.getpid).values()
         (tmp_path / "e.toml").write_text(experiment_text(SMALL))
         flags = "--out", tmp_path / "run", "--scheduler", cluster.scheduler_address

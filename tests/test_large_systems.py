@@ -95,6 +95,7 @@ def test_a_weak_hidden_term_is_not_drowned_by_many_qubits():
 def test_one_bad_ancilla_is_not_drowned_by_many_qubits():
     made = pairs(60)
     records = averaged(made)
+    assert qhl.fit(records, made).warnings == ()
     scatter = np.random.default_rng(0).normal(0, records.stderr) * (records.qubit == 41)
     result = qhl.fit(replace(records, z=records.z + 1.2 * scatter), made)
     assert (result.chi2_per_dof < 1.04, result.fits) == (True, False)

@@ -157,8 +157,8 @@ def tools() -> None:
     for noise in (False, True):
         result, seconds = timed(qhl.fit, data, replace(made, learn_noise=noise))
         print(
-            f"  X20 and a hidden Z60 Z61 planted, noise learned {noise}: {seconds:.0f} s, rms "
-            f"{rms(coefficient_errors(result, made)):.4f}, flagged {result.significant_terms}, "
+            f"  X20 and a hidden Z60 Z61 planted, noise learned {noise}: {seconds:.0f} s, "
+            f"flagged {result.significant_terms}, "
             f"suggested {result.suggested_terms}, χ²/dof {result.chi2_per_dof:.3f}",
             flush=True,
         )
