@@ -38,8 +38,11 @@ def counted(number: int, noun: str) -> str:
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The nearest known word as a question, or else all of them."""
     options = list(known)
-    nearest = difflib.get_close_matches(word[:100].lower(), options, n=1, cutoff=0.6)
-    return f"did you mean {nearest[0]!r}?" if nearest else f"use one of {', '.join(options)}"
+    spelled = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(word[:100].lower(), spelled, n=1, cutoff=0.6)
+    if nearest:
+        return f"did you mean {spelled[nearest[0]]!r}?"
+    return f"use one of {', '.join(options)}"
 
 
 def check_choice(value: object, options: Iterable[str], place: str) -> str:

@@ -1,5 +1,6 @@
 """The result that users hold: an estimate that can show, convert and save itself."""
 
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,12 +11,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.interpolate import make_interp_spline
 
-from qhl.errors import InputError, check_number, shown
-from qhl.estimate.estimate import Estimate
+from qhl.errors import InputError, check_integer, check_number, shown
+from qhl.estimate.inference.estimate import Estimate
 from qhl.files.disk import StrPath, as_path, locked, write_atomically
-from qhl.files.experiment_file import experiment_text
+from qhl.files.experiment_file import experiment_text, sampled
 from qhl.files.results import REPORT, check_results_folder, coefficient_rows, write_tables
-from qhl.model.hamiltonian import as_terms, coefficient_table
+from qhl.machine import require_memory, single_threaded_blas
+from qhl.model.arrays import Floats
+from qhl.model.experiment import Experiment
+from qhl.model.hamiltonian import as_terms, coefficient_table, with_values
 from qhl.report import page, plots, text
 
 if TYPE_CHECKING:
@@ -33,15 +37,22 @@ class Result(Estimate):
         values: The whole coefficients, programmed part included.
         stderr: Their standard errors; NaN where unknown.
         differences: For each term, `programmed`, `learned`, `difference` and `stderr` averaged
-            over the window, with `p_value` and `significant`.
+            over the window, with `p_value` and `significant`. Where only the sign is open,
+            `stderr` covers both signs, and `size_stderr` is the error of the size.
+        parameters: For each named parameter, its `value`, `stderr` and `start`, its
+            `correlations` with the others, and `size_stderr` as for a term.
+        rates: For each decay rate learned as a function, such as "relaxation 0", its `values`
+            and `stderr` at `times`.
+        converged: False if the search ended short of an optimum. There are then no error bars.
         significant_terms: The terms that differ from what was programmed.
         fits, p_value, chi2_per_dof: The goodness of fit; None if it could not be tested.
-        unidentifiable: Terms that this data cannot determine.
+        unidentifiable: Terms and named parameters that this data cannot determine.
         suggested_terms: Terms that the model seems to lack, most significant first.
         suggested_as_functions: Those of them that seem to change in time.
         time_offset: Its value and standard error, if it was learned.
         valid_until: The time past which a large system's truncation spoils the result, if any.
-        noise: Each learned noise parameter's `name`, `qubit`, `value` and `stderr`. The names
+        noise: Each learned noise parameter's `name`, `qubit`, `value` and `stderr`, averaged over
+            the window. The names
             are relaxation, dephasing and depolarizing (rates per unit of time); weak_gain and
             weak_offset (the ancilla's readout); direct_gain and direct_offset (the qubit's own).
         warnings, notes: Reasons for doubt, the gravest first; and choices that qhl made.
@@ -49,6 +60,7 @@ class Result(Estimate):
         provenance: Where the data came from, and the versions that fitted it.
     """
 
+    experiment: Experiment
     provenance: Mapping[str, str] = field(default_factory=dict)
     fingerprints: Mapping[str, str] = field(default_factory=dict)
 
@@ -58,21 +70,62 @@ class Result(Estimate):
     def _repr_html_(self) -> str:
         return page.answer_html(self)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Functions that cannot be pickled, such as lambdas, become their samples."""
+        try:
+            pickle.dumps(self.experiment)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            experiment = sampled(self.experiment, float(self.records.time.max()))
+            if callable(experiment.step):
+                from qhl.circuits.steps import with_step_text
+
+                experiment = with_step_text(experiment)
+            return vars(self) | {"experiment": experiment}
+        return vars(self)
+
     def at(self, time: float) -> dict[str, float]:
-        """Every coefficient at a time in the window, those that were not learned included."""
+        """Every coefficient at a time in the window, those that were not learned included.
+
+        A time past `valid_until` is refused.
+        """
         end = float(self.records.time.max())
         if not 0 <= check_number(time, "time") <= end * (1 + 1e-9):
             raise InputError(f"time: {time:g} lies outside the measured window, 0 to {end:g}")
-        terms = self.experiment.terms
-        known = coefficient_table(self.experiment.hamiltonian, terms, np.array([time]))[:, 0]
+        held = self.times <= (end if self.valid_until is None else self.valid_until) * (1 + 1e-9)
+        if self.valid_until is not None and not (
+            time <= self.valid_until * (1 + 1e-9) and held.any()
+        ):
+            raise InputError(
+                f"time: is {time:g}, but the result holds only up to t = {self.valid_until:g}"
+            )
+        numbers = {name: entry.value for name, entry in self.parameters.items()}
+        hamiltonian, terms = (
+            with_values(self.experiment.hamiltonian, numbers),
+            self.experiment.terms,
+        )
+        known = coefficient_table(hamiltonian, terms, np.array([time]))[:, 0]
         coefficients = dict(zip(terms, known.tolist(), strict=True))
         # Only the difference is interpolated, so programmed edges stay sharp.
-        degree = min(3, len(self.times) - 1)
-        gaps = (self.values - self.programmed).T
-        gap = make_interp_spline(self.times, gaps, degree, check_finite=False)(time)
+        times = self.times[held]
+        gaps = (self.values[:, held] - coefficient_table(hamiltonian, self.terms, times)).T
+        gap = make_interp_spline(times, gaps, min(3, len(times) - 1), check_finite=False)(time)
         for term, value in zip(self.terms, gap.tolist(), strict=True):
             coefficients[term] += value
         return coefficients
+
+    def sample(self, count: int, seed: int | np.random.Generator = 0) -> Floats:
+        """Joint draws of all learned coefficients, in shape (draw, term, time).
+
+        They take in every smoothing, and any sign that is open. They are NaN where `stderr` is.
+        """
+        if self.posterior is None:
+            raise InputError("the method local gives no joint posterior; fit with smooth")
+        if not isinstance(seed, np.random.Generator):
+            seed = np.random.default_rng(check_integer(seed, "seed", minimum=0))
+        count = check_integer(count, "count")
+        require_memory(50 * count * self.values.size, "the draws", "ask for fewer")
+        with single_threaded_blas():
+            return np.where(np.isnan(self.stderr), np.nan, self.posterior.draw(count, seed))
 
     def to_sparse_pauli_op(self, time: float) -> "SparsePauliOp":
         """H(time)."""

@@ -235,7 +235,7 @@ def test_an_experiment_survives_its_own_file():
     ("script", "absent"),
     [
         ("from qhl.cli import main; main(['--help'])", "numpy"),
-        ("import qhl.estimate.methods", "qiskit"),
+        ("import qhl.estimate.fit", "qiskit"),
     ],
 )
 def test_heavy_imports_wait_until_needed(script, absent):

@@ -7,8 +7,9 @@ from scipy import sparse
 import qhl
 from qhl.dynamics import propagation
 from qhl.dynamics.simulation import exact_expectations
-from qhl.estimate.observations import observe
-from qhl.estimate.smooth import smooth_likelihood
+from qhl.estimate.likelihood.observations import observe
+from qhl.estimate.likelihood.record_model import record_model
+from qhl.estimate.unknowns import make_unknowns
 from qhl.model.noise import no_noise
 from tests import oracles
 from tests.helpers import averaged
@@ -62,6 +63,9 @@ def test_derivatives_match_finite_differences(evolution, mode, monkeypatch):
     # Γ is large enough that the reverse mode needs its saved states.
     made = replace(
         BASE,
+        hamiltonian=LOPSIDED | {"X2": "0.7*exp(-t/tau)", "Y1": "0.3*(t > delay)*tau"},
+        parameters={"tau": 1.5, "delay": 0.9},
+        learn_rates=["relaxation 1"],
         evolution=evolution,
         gamma=(0.3, 0, 6),
         learn=["X0"],
@@ -69,12 +73,13 @@ def test_derivatives_match_finite_differences(evolution, mode, monkeypatch):
         learn_noise=True,
         learn_time_offset=evolution == "continuous",
     )
-    model = smooth_likelihood(observe(averaged(made), made), made).model
+    observations = observe(averaged(made), made)
+    model = record_model(make_unknowns(made.setup(), observations), observations)
     random = np.random.default_rng(0)
-    point, direction = random.normal(0, 0.05, (2, model.parameters.size))
+    point, direction = random.normal(0, 0.05, (2, model.unknowns.size))
     step = 1e-4 * direction
     expected = (model.predict(point + step) - model.predict(point - step)) / 2e-4
-    tolerance = 2e-3 if evolution == "continuous" else 1e-8
+    tolerance = 2e-3 if evolution == "continuous" else 2e-8
     [derivatives] = model.derivatives(point, model.predict(point))
     columns, jacobian = derivatives.jacobian()
     assert jacobian @ direction[columns] == pytest.approx(expected, abs=tolerance)
@@ -85,8 +90,8 @@ def test_predicted_covariance_of_records_matches_the_shots(mode):
     made = replace(BASE, shots=40_000, gamma=(1.0, 0.5, 2.0), probes=PROBES[:1], mode=mode)
     shots = qhl.simulate(made)
     observations = observe(qhl.average_shots(shots, made), made)
-    model = smooth_likelihood(observations, made).model
-    [(_, predicted)] = model.covariances(np.zeros(model.parameters.size))
+    model = record_model(make_unknowns(made.setup(), observations), observations)
+    [(_, predicted)] = model.covariances(np.zeros(model.unknowns.size))
     outcomes = (1 - 2.0 * shots.bits(0).reshape(made.shots, -1)) / observations.strength
     measured = np.cov(outcomes.T)
     errors = np.sqrt(np.outer(measured.diagonal(), measured.diagonal()) / made.shots)
@@ -95,10 +100,12 @@ def test_predicted_covariance_of_records_matches_the_shots(mode):
 
 
 def test_a_banded_solve_equals_a_dense_one():
-    from qhl.estimate.quadratic import cholesky_plus_identity
+    from qhl.estimate.solve.linear import cholesky_plus_identity
 
     root = sparse.random_array((60, 60), density=0.03, rng=0, format="csr")
     matrix, right = 50 * root.T @ root, np.arange(60.0)
     found, dense = cholesky_plus_identity(matrix), np.eye(60) + matrix.toarray()
     assert found.solve(right) == pytest.approx(np.linalg.solve(dense, right))
+    root = found.scatter(np.eye(60))
+    assert root @ root.T == pytest.approx(np.linalg.inv(dense))
     assert found.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])

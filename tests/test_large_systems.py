@@ -11,7 +11,7 @@ from qhl.dynamics.pieces import Wanted, patch_values
 from qhl.dynamics.schedule import schedule_amounts, trotter_schedule
 from qhl.dynamics.simulation import known_rates
 from qhl.dynamics.truncation import choose_truncation, make_ladder
-from qhl.estimate import quadratic, record_model
+from qhl.estimate import settings
 from qhl.model.noise import no_noise
 from tests import oracles
 from tests.helpers import averaged, blind, coverage, errors, rms
@@ -58,8 +58,8 @@ def test_the_error_falls_with_the_region_and_is_estimated(graph):
 
 
 def test_a_blind_fit_of_sixteen_qubits_with_sparse_solves(monkeypatch, tmp_path):
-    monkeypatch.setattr(quadratic, "_LARGEST_DENSE", 0)
-    monkeypatch.setattr(quadratic, "_NEIGHBORHOOD", 0)
+    monkeypatch.setattr(settings, "LARGEST_DENSE", 0)
+    monkeypatch.setattr(settings, "NEIGHBORHOOD", 0)
     made = blind_chain(16, duration=1, steps=10, gamma=0.6, shots=10_000, backend="model")
     result = qhl.run(made, tmp_path)
     assert (result.method, result.warnings) == ("smooth", ())
@@ -82,8 +82,8 @@ def pairs(qubits, **changes):
     """Uncoupled pairs: a large system that is cheap to follow."""
     programmed = {f"X{q}": 1.0 for q in range(qubits)}
     programmed |= {f"Y{q} Y{q + 1}": 0.5 for q in range(0, qubits, 2)}
-    settings = {"duration": 2, "steps": 10, "gamma": 0.6, "shots": 10_000, "backend": "model"}
-    return qhl.Experiment(qubits, programmed, constant=list(programmed), **settings | changes)
+    usual = {"duration": 2, "steps": 10, "gamma": 0.6, "shots": 10_000, "backend": "model"}
+    return qhl.Experiment(qubits, programmed, constant=list(programmed), **usual | changes)
 
 
 def test_a_weak_hidden_term_is_not_drowned_by_many_qubits():
@@ -110,8 +110,8 @@ def test_a_hidden_coupling_between_uncoupled_qubits():
 
 
 def test_a_window_too_long_for_the_regions_says_until_when_it_holds(monkeypatch):
-    monkeypatch.setattr(record_model, "_VALUE_ROWS", 200)
-    monkeypatch.setattr(record_model, "_SLOPE_ROWS", 200)
+    monkeypatch.setattr(settings, "VALUE_ROWS", 200)
+    monkeypatch.setattr(settings, "SLOPE_ROWS", 200)
     truth = qhl.chain(15, {"X": 1.0, "YY": 0.7})
     made = blind(truth, 15, constant=list(truth), duration=1.6, steps=8, gamma=0.3, shots=100_000)
     result = qhl.run(made)
@@ -119,6 +119,9 @@ def test_a_window_too_long_for_the_regions_says_until_when_it_holds(monkeypatch)
     assert any(f"up to t = {result.valid_until:.4g}" in warning for warning in result.warnings)
     assert np.isnan(result.stderr[:, -1]).all()
     assert np.isfinite(result.stderr[:, 0]).all()
+    assert result.at(result.valid_until)["X7"] == pytest.approx(1, abs=0.05)
+    with pytest.raises(qhl.InputError, match="holds only up to"):
+        result.at(1.6)
 
 
 def test_local_on_patches():

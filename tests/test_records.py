@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import qhl
-from qhl.estimate.observations import observe
+from qhl.estimate.likelihood.observations import observe
 
 TWO_STEPS = qhl.Experiment(2, {"X0": 1}, duration=1, steps=2, gamma=[np.log(1.25) * 2, 0])
 

@@ -6,10 +6,10 @@ import pytest
 
 import qhl
 from qhl.backends.model import sample_shots
+from qhl.estimate.likelihood.observations import observe
+from qhl.estimate.likelihood.shots import shot_likelihood
 from qhl.estimate.methods import choose_method
-from qhl.estimate.observations import observe
-from qhl.estimate.parameters import make_parameters
-from qhl.estimate.shot_likelihood import shot_likelihood
+from qhl.estimate.unknowns import make_unknowns
 from qhl.model.noise import Noise
 from tests import oracles
 from tests.helpers import averaged, blind, coverage, errors, rms
@@ -34,7 +34,7 @@ NOISE = Noise(
 
 def likelihood_of(shots, made):
     observations = observe(qhl.average_shots(shots, made), made)
-    return shot_likelihood(make_parameters(made, observations), shots)
+    return shot_likelihood(make_unknowns(made.setup(), observations), shots)
 
 
 @pytest.mark.parametrize("noisy", [False, True])
@@ -52,23 +52,19 @@ def test_the_likelihood_is_that_of_the_kraus_operators(evolution, noisy):
             rho = gate @ rho @ gate.conj().T
         expected -= 2 * np.log(np.trace(rho).real)
     likelihood = likelihood_of(shots, made)
-    assert likelihood.cost(np.zeros(likelihood.parameters.size)) == pytest.approx(
-        expected, abs=0.02
-    )
+    assert likelihood.cost(np.zeros(likelihood.unknowns.size)) == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize("noisy", [False, True])
 def test_scores_match_finite_differences(noisy):
     made = replace(BASE, learn=["X0", "Y0 Z1 X2"], constant=["Z2"], learn_noise=noisy)
     likelihood = likelihood_of(qhl.simulate(made, backend="model", shots=37), made)
-    parameters = likelihood.parameters
-    point = np.full(parameters.size, 0.1)
-    point[parameters.noise_part] = [
-        0.02 if "offset" in n else 0.1 for n, _ in parameters.noise_entries
-    ]
+    unknowns = likelihood.unknowns
+    point = np.full(unknowns.size, 0.1)
+    point[[unknowns.column(target) for target in unknowns.owners if "offset" in target.kind]] = 0.02
     expected = [
         (likelihood.cost(point - step) - likelihood.cost(point + step)) / 8e-3
-        for step in 2e-3 * np.eye(parameters.size)
+        for step in 2e-3 * np.eye(unknowns.size)
     ]
     assert likelihood.quadratic(point).score == pytest.approx(expected, rel=5e-3, abs=0.03)
 

@@ -16,10 +16,11 @@ import qhl
 from experiments.benchmarks.measures import timed
 from experiments.benchmarks.scale import chain
 from experiments.paper.chain import blind_chain
-from qhl.estimate.observations import observe
-from qhl.estimate.parameters import make_parameters
-from qhl.estimate.shot_likelihood import shot_likelihood
-from qhl.estimate.smooth import smooth_likelihood
+from qhl.estimate.likelihood.observations import observe
+from qhl.estimate.likelihood.record_model import record_model
+from qhl.estimate.likelihood.records import record_likelihood
+from qhl.estimate.likelihood.shots import shot_likelihood
+from qhl.estimate.unknowns import make_unknowns
 from qhl.machine import single_threaded_blas, using
 
 SMALL = blind_chain(6, duration=3.5, steps=35, gamma=0.6, shots=3000, backend="model")
@@ -53,13 +54,14 @@ def metered(job: Callable[[], Any]) -> str:
 def iterations() -> dict[str, Callable[[], Any]]:
     shots = qhl.simulate(SMALL)
     seen = observe(qhl.average_shots(shots, SMALL), SMALL)
-    trajectory = shot_likelihood(make_parameters(SMALL.blinded(), seen), shots)
-    records = smooth_likelihood(observe(qhl.simulate(chain(30)), chain(30)), chain(30).blinded())
-    point = np.full(records.parameters.size, 0.7)
+    trajectory = shot_likelihood(make_unknowns(SMALL.setup(), seen), shots)
+    seen = observe(qhl.simulate(chain(30)), chain(30))
+    records = record_likelihood(record_model(make_unknowns(chain(30).setup(), seen), seen))
+    point = np.full(records.unknowns.size, 0.7)
     patched = replace(records, model=records.model.adapted(point, records.stderr))
     return {
         "trajectory, n = 6, 108,000 shots": lambda: trajectory.quadratic(
-            np.full(trajectory.parameters.size, 0.7)
+            np.full(trajectory.unknowns.size, 0.7)
         ),
         "smooth, n = 30": lambda: replace(patched).quadratic(point),
         "Aer, n = 6, 36 × 20 shots": lambda: qhl.simulate(SMALL, backend="aer", shots=20),

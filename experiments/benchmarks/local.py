@@ -18,7 +18,7 @@ from experiments.paper.chain import (
     scaling_study,
 )
 from qhl.dynamics.simulation import exact_expectations
-from qhl.estimate.local_steps import local_problems, reconstruct
+from qhl.estimate.local.steps import local_problems, reconstruct
 
 
 def floor() -> None:

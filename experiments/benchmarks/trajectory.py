@@ -21,7 +21,7 @@ from experiments.benchmarks.measures import (
     timed,
 )
 from experiments.paper.chain import blind_chain, coefficient_errors, scaling_study
-from qhl.estimate.trajectory import MAX_NOISY_QUBITS, MAX_PURE_QUBITS
+from qhl.estimate.settings import MOST_NOISY_QUBITS, MOST_PURE_QUBITS
 from qhl.machine import thread_count
 
 CHAIN = blind_chain(6, duration=3.5, steps=35, gamma=0.6, shots=1000, backend="model")
@@ -153,7 +153,7 @@ def size() -> None:
         made = blind_chain(
             qubits, duration=2, steps=20, gamma=1, shots=300, backend="model", learn_noise=noisy
         )
-        if qubits in (MAX_PURE_QUBITS, MAX_NOISY_QUBITS):
+        if qubits in (MOST_PURE_QUBITS, MOST_NOISY_QUBITS):
             truth = qhl.chain(qubits, {"X": np.linspace(0.7, 1.3, qubits), "YY": 0.5})
             changes = {"planted": truth, "learn": None, "constant": list(truth)}
             made = replace(made, **changes, duration=1.6, steps=8, shots=50)

@@ -34,10 +34,9 @@ def evolution_steps(experiment: Experiment) -> list[Step]:
     copies = count / 2 if experiment.mode == "projective" else 1
     size = 2000 * copies * count * (len(terms) + experiment.qubits)
     require_memory(size, "the circuits", "use fewer time.steps")
-    if experiment.step is None:
-        values = experiment.applied(terms, times)
-    else:
-        values = coefficient_table(experiment.planted, terms, times)
+    values = experiment.applied(terms, times)
+    if experiment.step is not None:  # it applies what is programmed itself
+        values = values - coefficient_table(experiment.hamiltonian, terms, times)
     steps = []
     for circuit, angles in zip(_own_circuits(experiment), values.T * experiment.dt, strict=True):
         turns = [(term, float(angle)) for term, angle in zip(terms, angles, strict=True) if angle]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qhl.model.arrays import Floats, Integers
-from qhl.model.experiment import Experiment
-from qhl.model.noise import RATE_NAMES
+from qhl.model.noise import DECAYS
+from qhl.model.setup import Setup
 
 
 class Channel(NamedTuple):
@@ -24,24 +24,26 @@ class Channel(NamedTuple):
         return int(self.pauli[1:])
 
 
-# G on a pair of rows, in reading order, and then on a single row.
-_GENERATORS = {
+# G on a pair of rows, in reading order, and then on a single row. A decay's pairs have I and Z on
+# its qubit, and its single rows X or Y.
+_GENERATORS: dict[str, tuple[float, ...]] = {
     "term": (0, -2, 2, 0, 0),
     "monitor": (0, 0, 0, 0, -1),
-    "dephasing": (0, 0, 0, 0, -1),
-    "depolarizing": (0, 0, 0, 0, -1),
-    "relaxation": (0, 0, 1, -1, -0.5),
     "tap": (0, 1, 1, 0, 0),
+    **{
+        name: (0, 0, decay.longitudinal * decay.rest, -decay.longitudinal, -decay.transverse)
+        for name, decay in DECAYS.items()
+    },
 }
 
 
 def experiment_channels(
-    experiment: Experiment, *, noisy: bool = False, taps: bool = False
+    experiment: Setup, *, noisy: bool = False, taps: bool = False
 ) -> tuple[Channel, ...]:
     """The experiment's terms in Trotter order, then its monitors, then noise and taps."""
     channels = [Channel("term", term) for term in experiment.terms]
     channels += [Channel("monitor", f"Z{qubit}") for qubit in range(experiment.qubits)]
-    for kind in (*RATE_NAMES * noisy, *("tap",) * taps):
+    for kind in (*list(DECAYS) * noisy, *("tap",) * taps):
         channels += [Channel(kind, f"Z{qubit}") for qubit in range(experiment.qubits)]
     return tuple(channels)
 
@@ -53,14 +55,12 @@ def generators(channels: Sequence[Channel]) -> Floats:
 
 def exponentials(channels: Sequence[Channel], which: Integers, amounts: Floats) -> Floats:
     """exp(amount·G) of the channels numbered in `which`, in shape (operation, 5)."""
-    is_kind = {kind: np.array([c.kind == kind for c in channels])[which] for kind in _GENERATORS}
-    rates = generators(channels)[which]
-    rates[is_kind["tap"]] = 0
+    rates = (generators(channels) * [[c.kind != "tap"] for c in channels])[which]
     maps = np.zeros((len(which), 5))
     # An inverse that would overflow is never used: a stored state replaces it.
     maps[:, [0, 3, 4]] = np.exp(np.minimum(rates[:, [0, 3, 4]] * amounts[:, None], 50))
-    maps[is_kind["relaxation"], 2] = 1 - maps[is_kind["relaxation"], 3]
-    angles = 2 * amounts[is_kind["term"]]
-    cos, sin = np.cos(angles), np.sin(angles)
-    maps[is_kind["term"], :4] = np.column_stack([cos, -sin, sin, cos])
+    pumps, turns = rates[:, 3] != 0, rates[:, 1] != 0
+    maps[pumps, 2] = (maps[pumps, 3] - 1) * rates[pumps, 2] / rates[pumps, 3]
+    cos, sin = np.cos(2 * amounts[turns]), np.sin(2 * amounts[turns])
+    maps[turns, :4] = np.column_stack([cos, -sin, sin, cos])
     return maps

@@ -17,9 +17,9 @@ from qhl.dynamics.schedule import Schedule
 from qhl.dynamics.system import complete_system
 from qhl.dynamics.tables import Tables, amplitude_tables, amplitudes, pauli_expectations
 from qhl.model.arrays import Flags, Floats, Integers
-from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
 from qhl.model.noise import Noise
+from qhl.model.setup import Setup
 from qhl.records.shots import pack
 
 
@@ -56,7 +56,7 @@ class Pass:
 
 
 def build_filter(
-    experiment: Experiment, channels: tuple[Channel, ...], schedule: Schedule, probes: Sequence[str]
+    experiment: Setup, channels: tuple[Channel, ...], schedule: Schedule, probes: Sequence[str]
 ) -> Filter:
     """A state-vector filter if there are no noise channels, and else a mixed-state one."""
     qubits = experiment.qubits

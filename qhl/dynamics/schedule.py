@@ -10,7 +10,9 @@ import numpy as np
 from qhl.dynamics.channels import Channel
 from qhl.errors import InputError
 from qhl.model.arrays import Floats, Integers
-from qhl.model.experiment import Experiment
+from qhl.model.hamiltonian import INSTANT, hamiltonian_edges
+from qhl.model.noise import DECAYS
+from qhl.model.setup import Setup
 from qhl.model.terms import commute, support
 
 # Weights of alternating forward and backward sweeps through the layers of a splitting.
@@ -22,6 +24,8 @@ _HALF = (
 )
 _FOURTH_ORDER = _HALF + _HALF[::-1]
 _MAX_OPERATIONS = 20_000_000
+_IDLE = [name for name, decay in DECAYS.items() if decay.idle]
+_DRIVEN = [name for name in DECAYS if name not in _IDLE]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,7 @@ class Schedule:
     reads: Integers
 
 
-def trotter_schedule(experiment: Experiment, channels: Sequence[Channel]) -> Schedule:
+def trotter_schedule(experiment: Setup, channels: Sequence[Channel]) -> Schedule:
     """The very steps that the circuits apply. Qubits idle, and so decay, after each readout."""
     terms = _numbers(channels, "term")
     if experiment.evolution == "trotter2" and terms:
@@ -46,8 +50,8 @@ def trotter_schedule(experiment: Experiment, channels: Sequence[Channel]) -> Sch
     else:
         evolve = [(term, 1.0) for term in terms]
     monitors = _monitors(experiment, channels)
-    before = [*_numbers(channels, "depolarizing"), *monitors, *_numbers(channels, "tap")]
-    after = _numbers(channels, "relaxation", "dephasing")
+    before = [*_numbers(channels, *_DRIVEN), *monitors, *_numbers(channels, "tap")]
+    after = _numbers(channels, *_IDLE)
     step = np.array(evolve + [(number, 1.0) for number in before + after]).reshape(-1, 2)
     steps = experiment.step_count
     channel = np.tile(step[:, 0].astype(int), steps)
@@ -60,7 +64,7 @@ def trotter_schedule(experiment: Experiment, channels: Sequence[Channel]) -> Sch
 
 
 def continuous_schedule(
-    experiment: Experiment,
+    experiment: Setup,
     channels: Sequence[Channel],
     times: Floats,
     rates: Callable[[Floats], Floats],
@@ -71,7 +75,14 @@ def continuous_schedule(
 
     `rates` maps times to shape (channel, time), and sets the substeps. The error in an expectation
     is about 10⁻⁶, or a few in 10³ if `rough`, which is several times cheaper.
+
+    No substep straddles a known jump or kink. Each is marked by operations of weight 0 for the
+    terms with parameters, which carry the derivative by the jump's time.
     """
+    edges, instant = hamiltonian_edges(experiment.acting, times[-1]), INSTANT * times[-1]
+    edges = edges[np.diff(edges, prepend=-np.inf) > instant]
+    apart = edges - times[np.searchsorted(times, edges + instant).clip(1) - 1] > instant
+    read_times, times = times, np.union1d(times, edges[apart])
     gaps = np.diff(times)
     phases = gaps * _fastest_frequency(channels, times, rates)
     second_order = rough or phases.max(initial=0) < 0.01
@@ -85,17 +96,24 @@ def continuous_schedule(
         )
     counts = _resolve_pulses(times, counts.astype(int), rates, sweeps, 3e-3 if rough else 1e-6)
     starts, lengths = _substeps(times, counts)
+    done = np.append(0, np.cumsum(counts) * len(channel))
     evolving = Schedule(
         np.tile(channel, len(starts)),
         (starts[:, None] + np.outer(lengths, offset)).ravel(),
         np.outer(lengths, weight).ravel(),
-        np.append(0, np.cumsum(counts) * len(channel)),
+        done[np.searchsorted(times, read_times)],
     )
-    return _before_each_read(evolving, _numbers(channels, "tap"), 0 * gaps)
+    marked = [
+        n for n in _numbers(channels, "term") if channels[n].pauli in experiment.parametric_terms
+    ]
+    evolving = _inserted(
+        evolving, marked, done[np.searchsorted(times, edges - instant)], edges, 0.0
+    )
+    return _inserted(evolving, _numbers(channels, "tap"), evolving.reads[1:], 0.0, 0.0)
 
 
 def midpoint_schedule(
-    experiment: Experiment,
+    experiment: Setup,
     channels: Sequence[Channel],
     times: Floats,
     rates: Callable[[Floats], Floats],
@@ -109,16 +127,28 @@ def midpoint_schedule(
     closed = replace(experiment, mode="projective")
     unitary = continuous_schedule(closed, channels, times, lambda at: rates(frozen(at)))
     unitary = replace(unitary, time=frozen(unitary.time))
-    return _before_each_read(unitary, _monitors(experiment, channels), np.diff(times))
+    return _inserted(
+        unitary, _monitors(experiment, channels), unitary.reads[1:], 0.0, np.diff(times)
+    )
 
 
-def _before_each_read(schedule: Schedule, added: list[int], weights: Floats) -> Schedule:
-    at = np.repeat(schedule.reads[1:], len(added))
+def _inserted(
+    schedule: Schedule,
+    added: list[int],
+    places: Integers,
+    time: Floats | float,
+    weight: Floats | float,
+) -> Schedule:
+    """With the `added` channels at each place, before any read there but that at t = 0."""
+    at = np.repeat(places, len(added))
+    time, weight = (
+        np.repeat(np.broadcast_to(part, len(places)), len(added)) for part in (time, weight)
+    )
     return Schedule(
-        np.insert(schedule.channel, at, np.tile(np.array(added, dtype=int), len(weights))),
-        np.insert(schedule.time, at, 0.0),
-        np.insert(schedule.weight, at, np.repeat(weights, len(added))),
-        schedule.reads + len(added) * np.arange(len(schedule.reads)),
+        np.insert(schedule.channel, at, np.tile(np.array(added, dtype=int), len(places))),
+        np.insert(schedule.time, at, time),
+        np.insert(schedule.weight, at, weight),
+        np.append(0, schedule.reads[1:] + np.searchsorted(at, schedule.reads[1:], side="right")),
     )
 
 
@@ -132,12 +162,12 @@ def _numbers(channels: Sequence[Channel], *kinds: str) -> list[int]:
     return [number for number, channel in enumerate(channels) if channel.kind in kinds]
 
 
-def _monitors(experiment: Experiment, channels: Sequence[Channel]) -> list[int]:
+def _monitors(experiment: Setup, channels: Sequence[Channel]) -> list[int]:
     gamma = experiment.monitoring
     return [number for number in _numbers(channels, "monitor") if gamma[channels[number].qubit]]
 
 
-def _layers(experiment: Experiment, channels: Sequence[Channel]) -> list[list[int]]:
+def _layers(experiment: Setup, channels: Sequence[Channel]) -> list[list[int]]:
     """Groups of channels that commute. The first holds no term, and time advances with it."""
     layers: list[list[int]] = []
     placed: dict[int, list[tuple[str, int]]] = defaultdict(list)
@@ -150,8 +180,8 @@ def _layers(experiment: Experiment, channels: Sequence[Channel]) -> list[list[in
         layers[layer].append(number)
         for qubit in support(term):
             placed[qubit].append((term, layer))
-    decays = _monitors(experiment, channels) + _numbers(channels, "relaxation", "dephasing")
-    return [decays, _numbers(channels, "depolarizing"), *layers]
+    decays = _monitors(experiment, channels) + _numbers(channels, *_IDLE)
+    return [decays, _numbers(channels, *_DRIVEN), *layers]
 
 
 def _substep(layers: list[list[int]], sweeps: Sequence[float]) -> tuple[Integers, Floats, Floats]:
@@ -203,7 +233,7 @@ def _resolve_pulses(
         pieces = values.reshape(len(values), -1, len(offset)) @ weight * lengths
         return np.add.reduceat(pieces, np.cumsum(counts) - counts, axis=1)
 
-    # A jump never converges to the tolerance, so the doubling has an end.
+    # A Python function's jump never converges to the tolerance, so the doubling has an end.
     for _ in range(8):
         missed = np.abs(areas(counts) - areas(3 * counts)).max(axis=0) > tolerance
         if not missed.any():

@@ -17,15 +17,15 @@ from qhl.dynamics.schedule import (
 )
 from qhl.dynamics.truncation import EXACT_QUBITS, Truncation, choose_truncation, make_ladder
 from qhl.model.arrays import Floats
-from qhl.model.experiment import Experiment
-from qhl.model.noise import RATE_NAMES, Noise
+from qhl.model.noise import DECAYS, Noise
+from qhl.model.setup import Setup
 
 # Several times what a fit affords, so that simulated data is better than the model that fits it.
 _PATCH_ROWS = 450_000
 
 
 def known_rates(
-    experiment: Experiment, channels: Sequence[Channel], noise: Noise | None = None
+    experiment: Setup, channels: Sequence[Channel], noise: Noise | None = None
 ) -> Callable[[Floats], Floats]:
     """The function from times to the rates of all channels, in shape (channel, time)."""
     terms = [number for number, channel in enumerate(channels) if channel.kind == "term"]
@@ -33,7 +33,7 @@ def known_rates(
     for number, channel in enumerate(channels):
         if channel.kind == "monitor":
             steady[number] = experiment.monitoring[channel.qubit]
-        elif channel.kind in RATE_NAMES and noise is not None:
+        elif channel.kind in DECAYS and noise is not None:
             steady[number] = getattr(noise, channel.kind)[channel.qubit]
 
     def rates(times: Floats) -> Floats:
@@ -45,7 +45,7 @@ def known_rates(
 
 
 def make_schedule(
-    experiment: Experiment,
+    experiment: Setup,
     channels: Sequence[Channel],
     times: Floats,
     rates: Callable[[Floats], Floats],
@@ -59,7 +59,7 @@ def make_schedule(
 
 
 def exact_expectations(
-    experiment: Experiment,
+    experiment: Setup,
     probes: Sequence[str],
     observables: Sequence[str] | None = None,
     noise: Noise | None = None,

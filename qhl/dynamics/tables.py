@@ -11,6 +11,7 @@ from scipy import sparse
 
 from qhl.dynamics.channels import Channel
 from qhl.model.arrays import Flags, Floats, Integers
+from qhl.model.noise import DECAYS, Decay
 from qhl.model.probes import bloch_vectors
 from qhl.model.terms import factors
 
@@ -49,7 +50,7 @@ def reachable_strings(
             key = pauli_key(channel.pauli)
             if channel.kind == "term":
                 reached.append(fresh[_anticommute(fresh, key)] ^ key)
-            elif channel.kind == "relaxation":
+            elif channel.kind in DECAYS and not _is_uniform(DECAYS[channel.kind]):
                 reached.append(fresh[~_anticommute(fresh, key)] & ~key)
         fresh = np.concatenate(reached)
         fresh = _distinct(fresh if supports is None else fresh[_among(_support(fresh), supports)])
@@ -70,15 +71,14 @@ def pauli_tables(channels: Sequence[Channel], keys: Integers) -> Tables:
     for channel in channels:
         key = pauli_key(channel.pauli)
         flips = _anticommute(keys, key)
-        none = np.zeros(0, dtype=int)
+        none, decay = np.zeros(0, dtype=int), DECAYS.get(channel.kind)
         if channel.kind == "term":
             # d⟨P⟩/dθ = 2i⟨WP⟩, so P leads the pair where WP = i·(P's partner).
             leaders = np.flatnonzero(flips & (_product_phase(key, keys) == 1))
             entries.append((*_with_partners(keys, leaders, key), none))
-        elif channel.kind == "depolarizing":
-            entries.append((none, none, np.flatnonzero(flips | (keys & key != 0))))
-        elif channel.kind == "dephasing":
-            entries.append((none, none, np.flatnonzero(flips)))
+        elif decay and _is_uniform(decay):
+            damped = flips | (keys & key != 0) if decay.longitudinal else flips
+            entries.append((none, none, np.flatnonzero(damped)))
         else:  # the rows with I on the qubit lead those with Z; X and Y stand alone
             leaders = np.flatnonzero(~flips & (keys & key == 0))
             singles = none if channel.kind == "tap" else np.flatnonzero(flips)
@@ -135,6 +135,11 @@ def amplitudes(probes: Sequence[str]) -> Floats:
         up, down = np.sqrt((1 + z) / 2), phase * np.sqrt((1 - z) / 2)
         vectors = np.hstack([vectors * up[:, None], vectors * down[:, None]])
     return np.ascontiguousarray(vectors.view(float).T)
+
+
+def _is_uniform(decay: Decay) -> bool:
+    """Whether one factor serves all the rows that it damps, so that none needs a partner."""
+    return not decay.rest and decay.longitudinal in (0, decay.transverse)
 
 
 def _distinct(keys: Integers) -> Integers:

@@ -1,1 +1,1 @@
-"""The estimators, which turn records into coefficients with error bars."""
+"""The estimators. `fit` is the one door, and `settings` holds every threshold."""

@@ -1,6 +1,6 @@
 """The experiment file, in both directions. Its values are checked by Experiment itself."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from qhl.model.options import DeviceOptions, LocalOptions, ProbeDesign
 MAX_BYTES = 64 * 2**20
 # Samples per step with which a Python function is stored under continuous evolution.
 _SAMPLES_PER_STEP = 16
+_LEAST_SAMPLES = 2000
 
 # Section → key → argument of Experiment.
 _ARGUMENTS = {
@@ -25,6 +26,7 @@ _ARGUMENTS = {
         "terms": "learn",
         "constant": "constant",
         "noise": "learn_noise",
+        "rates": "learn_rates",
         "time_offset": "learn_time_offset",
         "add_terms": "add_terms",
     },
@@ -37,7 +39,7 @@ _KEYS = {section: list(keys) for section, keys in _ARGUMENTS.items()} | {
     section: [field.name for field in fields(group)] for section, group in _GROUPS.items()
 }
 _KEYS["probes"].append("states")
-_TOP_LEVEL = ("qubits", "hamiltonian", "planted", *_KEYS)
+_TOP_LEVEL = ("qubits", "hamiltonian", "parameters", "planted", *_KEYS)
 
 
 def read_experiment(path: StrPath) -> Experiment:
@@ -52,10 +54,8 @@ def parse_experiment(text: str, folder: Path = Path()) -> Experiment:
     document = _known_keys(parse_toml(text), _TOP_LEVEL, "")
     if "qubits" not in document:
         raise InputError("qubits: is missing; it must stand above the first [section]")
-    arguments: dict[str, Any] = {
-        key: document.get(key) for key in ("qubits", "hamiltonian", "planted")
-    }
-    for name in ("hamiltonian", "planted"):
+    arguments: dict[str, Any] = {key: document.get(key) for key in _TOP_LEVEL if key not in _KEYS}
+    for name in ("hamiltonian", "parameters", "planted"):
         if isinstance(arguments[name], dict) and "qubits" in arguments[name]:
             raise InputError(f"{name}: 'qubits' must stand above the first [section]")
     for section, keys in _KEYS.items():
@@ -85,10 +85,17 @@ def experiment_document(experiment: Experiment) -> dict[str, Any]:
     for name in ("hamiltonian", "planted"):
         if terms := getattr(experiment, name):
             document[name] = {term: _stored(value, experiment) for term, value in terms.items()}
+    if experiment.parameters:
+        document["parameters"] = {
+            name: {key: number for key, number in asdict(entry).items() if np.isfinite(number)}
+            for name, entry in experiment.parameters.items()
+        }
     for section, keys in _ARGUMENTS.items():
         document[section] = _present({key: getattr(experiment, name) for key, name in keys.items()})
     # Defaults are spelled out, so that equal experiments give equal documents.
     document["learn"] = {"terms": list(experiment.varying_terms)} | document["learn"]
+    if not experiment.learn_rates:
+        del document["learn"]["rates"]
     document["measurement"]["gamma"] = experiment.monitoring.tolist()
     if not isinstance(experiment.step, str | None) and not _all_text(experiment.step):
         document["time"]["step"] = "a Python object"  # a run stores its OpenQASM in its place
@@ -128,6 +135,24 @@ def _present(values: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def sampled(experiment: Experiment, end: float) -> Experiment:
+    """With samples up to `end`, the step midpoints among them, for each programmed function."""
+    times = np.linspace(0, end, _LEAST_SAMPLES + 1)
+    if experiment.evolution != "continuous":
+        times = np.union1d(times, experiment.midpoints)
+    hamiltonian: dict[str, Any] = {
+        term: (times, evaluate(value, np.clip(times, 1e-9 * end, end)))
+        if _is_function(value)
+        else value
+        for term, value in experiment.hamiltonian.items()
+    }
+    return replace(experiment, hamiltonian=hamiltonian)
+
+
+def _is_function(coefficient: Coefficient) -> bool:
+    return callable(coefficient) and not isinstance(coefficient, Expression | Samples)
+
+
 def _stored(coefficient: Coefficient, experiment: Experiment) -> Any:
     if isinstance(coefficient, Expression):
         return coefficient.text
@@ -139,7 +164,7 @@ def _stored(coefficient: Coefficient, experiment: Experiment) -> Any:
         return "a Python function"
     times = experiment.midpoints
     if experiment.evolution == "continuous":
-        count = max(2000, _SAMPLES_PER_STEP * experiment.step_count)
+        count = max(_LEAST_SAMPLES, _SAMPLES_PER_STEP * experiment.step_count)
         times = np.linspace(0, experiment.record_times[-1], count + 1)
     return {"times": times.tolist(), "values": evaluate(coefficient, times).tolist()}
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from qhl.errors import InputError
-from qhl.estimate.estimate import Estimate
-from qhl.estimate.residuals import misfits
+from qhl.estimate.inference.estimate import Estimate
+from qhl.estimate.inference.residuals import misfits
 from qhl.files.disk import check_folder, read_json, write_atomically, write_json
 from qhl.files.experiment_file import experiment_document
 from qhl.files.run_directory import is_run, package_versions
@@ -28,6 +28,7 @@ def fingerprints(experiment: Experiment, records: Records) -> dict[str, str]:
     physics = [
         document.get(key) for key in ("qubits", "hamiltonian", "learn", "time", "measurement")
     ]
+    physics += [document["parameters"]] if experiment.parameters else []
     contents = {"experiment": json.dumps(physics).encode(), "data": np.sort(records.z).tobytes()}
     return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}
 
@@ -64,6 +65,7 @@ def write_tables(folder: Path, estimate: Estimate, digests: dict[str, str]) -> N
     summary = {
         "method": estimate.method,
         "fits": estimate.fits,
+        "converged": estimate.converged,
         "p_value": estimate.p_value,
         "chi2_per_dof": estimate.chi2_per_dof,
         "significant_terms": estimate.significant_terms,
@@ -75,6 +77,15 @@ def write_tables(folder: Path, estimate: Estimate, digests: dict[str, str]) -> N
             asdict(entry) | {"difference": entry.difference, "significant": entry.significant}
             for entry in estimate.differences
         ],
+        "parameters": {name: asdict(entry) for name, entry in estimate.parameters.items()},
+        "rates": {
+            name: {
+                "times": estimate.times.tolist(),
+                "values": rate.values.tolist(),
+                "stderr": rate.stderr.tolist(),
+            }
+            for name, rate in estimate.rates.items()
+        },
         "noise": [asdict(entry) for entry in estimate.noise],
         "time_offset": estimate.time_offset,
         "valid_until": estimate.valid_until,

@@ -8,7 +8,10 @@ import numpy as np
 
 from qhl.errors import InputError, check_number, shown
 from qhl.model.arrays import Floats
-from qhl.model.expression import Expression
+from qhl.model.expression import Expression, edges
+
+# A sample that leaves its neighbors' chord by less of the range lies on a smooth curve.
+_CORNER = 1e-3
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,22 @@ def evaluate(coefficient: Coefficient, times: Floats) -> Floats:
         first = np.argmin(np.isfinite(values))
         raise InputError(f"must be finite, but is {values[first]} at t = {times[first]:g}")
     return values
+
+
+def parameter_names(coefficient: Coefficient) -> tuple[str, ...]:
+    return coefficient.names if isinstance(coefficient, Expression) else ()
+
+
+def coefficient_edges(coefficient: Coefficient, end: float) -> Floats:
+    """The times up to `end` at which it is known to jump or kink."""
+    if isinstance(coefficient, Samples):
+        times = np.array([coefficient.times[0] - end, *coefficient.times, coefficient.times[-1] + end])
+        values = np.pad(coefficient.values, 1, "edge")
+        before, after = np.diff(times)[:-1], np.diff(times)[1:]
+        chord = (after * values[:-2] + before * values[2:]) / (before + after)
+        inner = times[1:-1][np.abs(values[1:-1] - chord) > _CORNER * np.ptp(values)]
+        return inner[(inner > 0) & (inner < end)]
+    return edges(coefficient, end) if isinstance(coefficient, Expression) else np.zeros(0)
 
 
 def _call(function: Callable[[float], float], time: float) -> float:

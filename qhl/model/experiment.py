@@ -1,6 +1,6 @@
 """The experiment: what is programmed, what is to be learned, and how it is measured."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,18 +19,24 @@ from qhl.errors import (
     counted,
     located,
     shown,
+    suggestion,
 )
 from qhl.model.arrays import Floats
+from qhl.model.coefficients import parameter_names
 from qhl.model.hamiltonian import (
-    FrozenHamiltonian,
+    FrozenMapping,
     Hamiltonian,
     as_hamiltonian,
     as_terms,
     coefficient_table,
+    with_values,
 )
+from qhl.model.noise import DECAYS
 from qhl.model.options import DeviceOptions, LocalOptions, ProbeDesign
+from qhl.model.parameters import Parameter, as_parameters, parameter_name
 from qhl.model.probes import parse_probe
-from qhl.model.terms import parse_term
+from qhl.model.setup import Setup
+from qhl.model.terms import is_term, parse_term
 
 EVOLUTIONS = ("trotter1", "trotter2", "continuous")
 METHODS = ("local", "smooth", "trajectory")
@@ -39,7 +45,7 @@ MAX_STEPS = 1_000_000
 
 
 @dataclass(frozen=True, init=False)
-class Experiment:
+class Experiment(Setup):
     """Everything in an experiment file. It is checked when made, and never changes.
 
     With ħ = 1, H(t) = Σ μ_m(t) W_m. Step k evolves with μ at (k − ½)·dt, then measures.
@@ -49,11 +55,16 @@ class Experiment:
         qubits: The number of system qubits.
         hamiltonian: What is programmed: a mapping from terms such as "Y0 Y1" to a number, an
             expression in t, a callable or (times, values); or a SparsePauliOp.
-        planted: Added to the Hamiltonian by simulators, and never shown to an estimator.
+        parameters: Unknown numbers that the expressions name. Each has its start, which is what
+            is programmed, or a mapping with "start" and the bounds "min" and "max".
+        planted: Added to the Hamiltonian by simulators, and never shown to an estimator. A
+            parameter's name here gives the value that simulators use in place of its start.
         learn: Terms that differ from what is programmed by an unknown function of time. If
-            neither this nor `constant` is given, all programmed terms.
+            none of this, `constant` and `parameters` is given, all programmed terms.
         constant: Terms that differ by an unknown constant.
         learn_noise: Also learn decay rates, and readout gain and offset.
+        learn_rates: Decay rates to learn as functions of time, such as "relaxation 0", or
+            "dephasing" for every qubit. All other noise is then learned too.
         learn_time_offset: Also learn by how much continuous evolution outlasts the data's times.
         add_terms: Add the terms that the model seems to lack, one by one, until it fits.
         duration, steps: The window, and the number of measured steps in it.
@@ -73,29 +84,14 @@ class Experiment:
         local, device: Options of the paper's estimator, and for IBM devices.
     """
 
-    qubits: int
-    hamiltonian: Hamiltonian
     planted: Hamiltonian
-    learn: tuple[str, ...] | None
-    constant: tuple[str, ...]
-    learn_noise: bool | None
-    learn_time_offset: bool
     add_terms: bool
-    duration: float | None
-    steps: int | None
-    evolution: str
     step: Any
-    gamma: float | tuple[float, ...] | None
-    final: str
-    mode: str
     ancillas: str | None
     probes: tuple[str, ...] | ProbeDesign
     backend: str
     shots: int
-    seed: int
-    method: str | None
     budget: float | None
-    local: LocalOptions
     device: DeviceOptions
 
     def __init__(
@@ -103,10 +99,12 @@ class Experiment:
         qubits: int,
         hamiltonian: Any = None,
         *,
+        parameters: Any = None,
         planted: Any = None,
         learn: Iterable[str] | None = None,
         constant: Iterable[str] | None = None,
         learn_noise: bool | None = None,
+        learn_rates: Iterable[str] | None = None,
         learn_time_offset: bool = False,
         add_terms: bool = False,
         duration: float | None = None,
@@ -128,10 +126,16 @@ class Experiment:
     ) -> None:
         qubits = check_integer(qubits, "qubits", maximum=MAX_QUBITS)
         mode = check_choice(mode, ("weak", "projective"), "measurement.mode")
+        with located("parameters"):
+            parameters = FrozenMapping(as_parameters(parameters))
         with located("hamiltonian"):
-            hamiltonian = FrozenHamiltonian(as_hamiltonian(hamiltonian, qubits))
+            starts = {name: parameter.start for name, parameter in parameters.items()}
+            hamiltonian = FrozenMapping(with_values(as_hamiltonian(hamiltonian, qubits), starts))
+        used = {name for value in hamiltonian.values() for name in parameter_names(value)}
+        for name in (name for name in parameters if name not in used):
+            raise InputError(f"parameters: no expression in [hamiltonian] uses {shown(name)}")
         with located("planted"):
-            planted = FrozenHamiltonian(as_hamiltonian(planted, qubits))
+            planted = FrozenMapping(_planted(planted, parameters, qubits))
         learn, constant = _unknown_terms(learn, constant, qubits)
         if learn_noise is not None:
             learn_noise = check_flag(learn_noise, "learn.noise")
@@ -153,10 +157,12 @@ class Experiment:
             device=device or DeviceOptions(),
             qubits=qubits,
             hamiltonian=hamiltonian,
+            parameters=parameters,
             planted=planted,
             learn=learn,
             constant=constant,
             learn_noise=learn_noise,
+            learn_rates=_learned_rates(learn_rates, qubits),
             learn_time_offset=check_flag(learn_time_offset, "learn.time_offset"),
             add_terms=check_flag(add_terms, "learn.add_terms"),
             duration=duration,
@@ -175,28 +181,31 @@ class Experiment:
         )
         if self.learn_time_offset and self.evolution != "continuous":
             raise InputError('learn.time_offset: needs evolution = "continuous"')
+        if self.learn_rates and self.learn_noise is False:
+            raise InputError("learn.rates: learns noise, so learn.noise cannot be false")
         if self.evolution != "continuous" or self.has_steps:
-            for name in ("hamiltonian", "planted"):
-                given, times = getattr(self, name), self.midpoints
-                for term in given:
+            given = zip(
+                ("hamiltonian", "planted", "planted"), (hamiltonian, *self.acting), strict=True
+            )
+            for name, part in given:
+                for term in part:
                     with located(name):
-                        coefficient_table(given, [term], times)
+                        coefficient_table(part, [term], self.midpoints)
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
         """Every term in the order of first mention, which is the order of a Trotter step."""
-        return tuple(dict.fromkeys([*self.hamiltonian, *self.unknown_terms, *self.planted]))
+        return tuple(dict.fromkeys([*self.hamiltonian, *self.unknown_terms, *self.acting[1]]))
 
     @cached_property
-    def varying_terms(self) -> tuple[str, ...]:
-        """The terms that are learned as functions of time: `learn`, or its default."""
-        if self.learn is None and not self.constant:
-            return tuple(self.hamiltonian)
-        return self.learn or ()
+    def true_parameters(self) -> dict[str, Any]:
+        return {name: self.planted.get(name, p.start) for name, p in self.parameters.items()}
 
-    @property
-    def unknown_terms(self) -> tuple[str, ...]:
-        return self.varying_terms + self.constant
+    @cached_property
+    def acting(self) -> tuple[Hamiltonian, ...]:
+        """What is programmed, at the parameters' planted values; and the planted terms."""
+        added = {term: value for term, value in self.planted.items() if term not in self.parameters}
+        return with_values(self.hamiltonian, self.true_parameters), added
 
     @property
     def on_device(self) -> bool:
@@ -208,49 +217,19 @@ class Experiment:
 
     @property
     def learns_noise(self) -> bool:
-        return self.on_device if self.learn_noise is None else self.learn_noise
-
-    @property
-    def has_steps(self) -> bool:
-        """False where `continuous` leaves the times to the data."""
-        return self.duration is not None and self.steps is not None
-
-    @property
-    def step_count(self) -> int:
-        if self.steps is None:
-            raise _missing("steps")
-        return self.steps
-
-    @property
-    def dt(self) -> float:
-        if self.duration is None:
-            raise _missing("duration")
-        return self.duration / self.step_count
-
-    @property
-    def record_times(self) -> Floats:
-        return self.dt * np.arange(1, self.step_count + 1)
-
-    @property
-    def midpoints(self) -> Floats:
-        return self.dt * (np.arange(self.step_count) + 0.5)
-
-    @property
-    def monitoring(self) -> Floats:
-        """Γ of each qubit as it acts: zero in projective mode."""
-        return np.zeros(self.qubits) + (self.gamma or 0.0 if self.mode == "weak" else 0.0)
+        if self.learn_noise is None:
+            return self.on_device or bool(self.learn_rates)
+        return self.learn_noise
 
     def blinded(self) -> "Experiment":
-        """The experiment as an estimator may see it."""
+        """The experiment with nothing planted."""
         return replace(self, planted={})
 
     def applied(self, terms: str | Sequence[str], times: ArrayLike) -> Floats:
         """Programmed plus planted coefficients, of shape (term, time)."""
         known, named = set(self.terms), [terms] if isinstance(terms, str) else terms
         terms = [term if term in known else parse_term(term, self.qubits) for term in named]
-        times = np.atleast_1d(np.asarray(times, dtype=float))
-        programmed = coefficient_table(self.hamiltonian, terms, times)
-        return programmed + coefficient_table(self.planted, terms, times)
+        return super().applied(terms, times)
 
 
 def check_experiment(experiment: object) -> None:
@@ -261,8 +240,37 @@ def check_experiment(experiment: object) -> None:
         )
 
 
-def _missing(key: str) -> InputError:
-    return InputError(f"time.{key}: is missing; only a fit of continuous data can do without it")
+def _planted(source: Any, parameters: Mapping[str, Parameter], qubits: int) -> dict[str, Any]:
+    if not (parameters and isinstance(source, Mapping)):
+        return with_values(as_hamiltonian(source, qubits), {})
+    terms, values = {}, {}
+    for key, value in source.items():
+        name = parameter_name(key)
+        if name in parameters:
+            values[name] = check_number(value, name)
+        elif name.isidentifier() and not is_term(name):
+            hint = suggestion(name, parameters)
+            raise InputError(f"{shown(key)} is neither a term nor a parameter; {hint}")
+        else:
+            terms[key] = value
+    starts = {name: parameter.start for name, parameter in parameters.items()}
+    return with_values(as_hamiltonian(terms, qubits), starts | values) | values
+
+
+def _learned_rates(source: Any, qubits: int) -> tuple[str, ...]:
+    """Each as "relaxation" or "relaxation 0"."""
+    place, rates = "learn.rates", []
+    with located(place):
+        listed = check_list(() if source is None else source, "decay rates")
+    for text in listed:
+        name, *numbers = str(text).split() or [""]
+        rate = check_choice(name, DECAYS, place)
+        if len(numbers) > 1 or not all(n.isdecimal() and int(n[:9]) < qubits for n in numbers):
+            raise InputError(
+                f"{place}: {shown(text)} must name one qubit from 0 to {qubits - 1}, or none"
+            )
+        rates.append(" ".join([rate, *(str(int(number[:9])) for number in numbers)]))
+    return tuple(dict.fromkeys(rates))
 
 
 def _unknown_terms(

@@ -5,9 +5,9 @@ Every value is a float and there are no loops, so the time taken is bounded by t
 
 import ast
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from qhl.model.arrays import Floats
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
+# Edges are bracketed on this many points, and each cut narrows a bracket this many times.
+_GRID, _CUTS, _PARTS = 4096, 8, 32
 
 _CONSTANTS = {"pi": np.pi, "π": np.pi, "e": np.e}
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
@@ -47,22 +49,91 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 
 
+# `end` is set aside for the time of the record being predicted.
+RESERVED_NAMES = frozenset({"t", "end", *_CONSTANTS, *_FUNCTIONS})
+
+
 @dataclass(frozen=True)
 class Expression:
-    """A formula in t, such as "1 + 0.5*cos(pi*t)"."""
+    """A formula in t, such as "1 + 0.5*cos(pi*t)", and the values of the parameters in it."""
 
     text: str
+    values: tuple[tuple[str, float], ...] = ()
 
     def __post_init__(self) -> None:
-        self(np.zeros(1))
+        if not self.values:  # names are checked when they get their values
+            self._evaluated(_parse(self.text), dict.fromkeys(self.names, 1.0), np.zeros(1))
 
     def __call__(self, times: Floats) -> Floats:
-        tree = _parse(self.text)
+        return self._evaluated(_parse(self.text), dict(self.values), times)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return _names(self.text)
+
+    def bound(self, values: Mapping[str, float]) -> "Expression":
+        for name in (name for name in self.names if name not in values):
+            hint = suggestion(name, [*values, "t", "pi", "e"])
+            raise InputError(
+                f"the name {shown(name)} in {shown(self.text)} is not known; {hint} "
+                "(an unknown number goes into [parameters])"
+            )
+        pairs = tuple((name, float(values[name])) for name in self.names)
+        return Expression(self.text, pairs) if pairs != self.values else self
+
+    def _evaluated(self, tree: ast.expr, values: Mapping[str, float], times: Floats) -> Floats:
         try:
             with np.errstate(all="ignore"):
-                return _evaluate(tree, times, 0) + np.zeros(np.shape(times))
+                found = _evaluate(tree, {**_CONSTANTS, **values, "t": times}, 0)
+                return found + np.zeros(np.shape(times))
         except InputError as error:
             raise InputError(f"{shown(self.text)} is not arithmetic in t: {error}") from None
+
+
+@lru_cache(maxsize=4096)
+def edges(expression: Expression, end: float) -> Floats:
+    """The times between 0 and `end` at which the formula may jump or kink."""
+    found = [np.zeros(0)]
+    for switch in _switches(expression.text):
+        cuts = np.linspace(0, end, _GRID + 1)[None]
+        for _ in range(_CUTS + 1):
+            sides = np.nan_to_num(expression._evaluated(switch, dict(expression.values), cuts))
+            row, place = (index[:_GRID] for index in np.nonzero(sides[:, 1:] != sides[:, :-1]))
+            cuts = np.linspace(cuts[row, place], cuts[row, place + 1], _PARTS + 1, axis=1)
+        found.append(cuts[:, 0])
+    return np.unique(np.concatenate(found))
+
+
+@lru_cache(maxsize=4096)
+def _switches(text: str) -> tuple[ast.expr, ...]:
+    """Formulas that are constant wherever this one is smooth."""
+
+    def ordered(first: ast.expr, second: ast.expr) -> ast.expr:
+        return ast.Compare(first, [ast.Lt()], [second])
+
+    def within(node: ast.AST) -> Iterator[ast.expr]:
+        match node:
+            case ast.Compare(left=left, comparators=others):
+                yield from map(ordered, [left, *others], others)
+                yield from map(ordered, others, [left, *others])  # for an edge at 0 itself
+            case ast.Call(func=ast.Name(id="min" | "max"), args=arguments):
+                yield ordered(*arguments)
+            case ast.Call(func=ast.Name(id="abs" | "sign" | "step"), args=[argument]):
+                yield from (ordered(argument, ast.Constant(0)), ordered(ast.Constant(0), argument))
+            case ast.Call(func=ast.Name(id="floor" | "ceil")):
+                yield node
+            case ast.BinOp(left=left, op=ast.Mod(), right=right):
+                yield ast.Call(ast.Name("floor"), [ast.BinOp(left, ast.Div(), right)], [])
+
+    return tuple(switch for node in ast.walk(_parse(text)) for switch in within(node))
+
+
+@lru_cache(maxsize=4096)
+def _names(text: str) -> tuple[str, ...]:
+    nodes = list(ast.walk(_parse(text)))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    named = {node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called}
+    return tuple(sorted(named - {"t", *_CONSTANTS}))
 
 
 @lru_cache(maxsize=4096)
@@ -81,22 +152,20 @@ def _parse(text: str) -> ast.expr:
         raise InputError(f"{shown(text)} is not arithmetic in t: {cause}") from None
 
 
-def _evaluate(node: ast.expr, times: Floats, depth: int) -> Any:
+def _evaluate(node: ast.expr, names: Mapping[str, Any], depth: int) -> Any:
     if depth > MAX_DEPTH:
         raise InputError(f"it nests more than {MAX_DEPTH} operations")
 
     def value(child: ast.expr) -> Any:
-        return _evaluate(child, times, depth + 1)
+        return _evaluate(child, names, depth + 1)
 
     match node:
         case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
             return np.float64(number) if abs(number) < 1e308 else np.inf
-        case ast.Name(id="t"):
-            return times
         case ast.Name(id=name):
-            if name not in _CONSTANTS:
-                raise InputError(f"the name {shown(name)} is not known; use t, pi or e")
-            return _CONSTANTS[name]
+            if name not in names:
+                raise InputError(f"the name {shown(name)} is not known; {suggestion(name, names)}")
+            return names[name]
         case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
             return _OPERATORS[type(operator)](value(operand))
         case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:

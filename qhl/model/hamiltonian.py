@@ -1,19 +1,25 @@
 """A Hamiltonian H(t) = Σ μ_m(t) W_m maps terms to coefficients, in Trotter order."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
 from qhl.errors import InputError, check_list, located, shown
 from qhl.model.arrays import Floats
-from qhl.model.coefficients import Coefficient, as_coefficient, evaluate
+from qhl.model.coefficients import Coefficient, as_coefficient, coefficient_edges, evaluate
+from qhl.model.expression import Expression
 from qhl.model.terms import parse_term, spell_term
 
 Hamiltonian = Mapping[str, Coefficient]
 
+# Times closer than this share of the window are one.
+INSTANT = 1e-9
+# Enough to average a smooth pulse that lasts a thousandth of the window.
+_PIECES = 1024
 
-class FrozenHamiltonian(dict[str, Coefficient]):
+
+class FrozenMapping(dict[str, Any]):
     """What an Experiment holds. Unlike a mapping proxy, it can be hashed and sent to a worker."""
 
     def __hash__(self) -> int:  # type: ignore[override]
@@ -63,6 +69,34 @@ def coefficient_table(hamiltonian: Hamiltonian, terms: Sequence[str], times: Flo
         with located(repr(term)):
             table[row] = evaluate(hamiltonian.get(term, 0.0), times)
     return table
+
+
+def with_values(hamiltonian: Hamiltonian, values: Mapping[str, float]) -> dict[str, Coefficient]:
+    """With these values for the parameters that its expressions name."""
+    bound = dict(hamiltonian)
+    for term, coefficient in hamiltonian.items():
+        if isinstance(coefficient, Expression):
+            with located(repr(term)):
+                bound[term] = coefficient.bound(values)
+    return bound
+
+
+def hamiltonian_edges(parts: Iterable[Hamiltonian], end: float) -> Floats:
+    """The times up to `end` at which any coefficient is known to jump or kink."""
+    found = [coefficient_edges(value, end) for part in parts for value in part.values()]
+    return np.unique(np.concatenate([np.zeros(0), *found]))
+
+
+def window_quadrature(parts: Iterable[Hamiltonian], end: float) -> tuple[Floats, Floats]:
+    """Times and weights that average these coefficients from 0 to `end`: Gauss's rule on pieces
+    that straddle no edge. The edges come last, with weight 0."""
+    edges = hamiltonian_edges(parts, end)
+    cuts = np.union1d(np.linspace(0, end, _PIECES + 1), edges)
+    places, weights = np.polynomial.legendre.leggauss(3)
+    halves = np.diff(cuts)[:, None] / 2
+    marks = edges[np.diff(edges, prepend=-np.inf) > INSTANT * end]
+    times = np.append(cuts[:-1, None] + halves * (1 + places), marks)
+    return times, np.append(halves * weights / end, 0 * marks)
 
 
 def _is_pauli_operator(source: object) -> bool:

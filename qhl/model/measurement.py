@@ -3,7 +3,7 @@
 import numpy as np
 
 from qhl.model.arrays import Floats
-from qhl.model.experiment import Experiment
+from qhl.model.setup import Setup
 
 
 def weak_strength(gamma: Floats, dt: float) -> Floats:
@@ -12,7 +12,7 @@ def weak_strength(gamma: Floats, dt: float) -> Floats:
     return np.minimum(np.sqrt(-np.expm1(-2 * gamma * dt)), 1 - 1e-12)
 
 
-def step_strengths(experiment: Experiment) -> Floats:
+def step_strengths(experiment: Setup) -> Floats:
     """sin θ of shape (step, qubit): 1 for a projective read, and 0 where nothing is read."""
     strengths = np.tile(
         weak_strength(experiment.monitoring, experiment.dt), (experiment.step_count, 1)
@@ -24,7 +24,7 @@ def step_strengths(experiment: Experiment) -> Floats:
     return strengths
 
 
-def ancilla_owners(experiment: Experiment) -> list[int]:
+def ancilla_owners(experiment: Setup) -> list[int]:
     """The qubits that are measured weakly, and so need an ancilla."""
     strengths = step_strengths(experiment)
     return np.flatnonzero(((strengths > 0) & (strengths < 1)).any(axis=0)).tolist()

@@ -10,9 +10,13 @@ _TERM = re.compile(r"(?:[XYZ][0-9]{1,9}\s*)+")
 _FACTOR = re.compile(r"([XYZ])([0-9]+)")
 
 
+def is_term(text: str) -> bool:
+    return bool(_TERM.fullmatch(text.strip().upper()))
+
+
 def parse_term(text: object, qubits: int | None = None) -> str:
     """The canonical spelling of a term, checked against the number of qubits if that is given."""
-    if not isinstance(text, str) or not _TERM.fullmatch(text.strip().upper()):
+    if not isinstance(text, str) or not is_term(text):
         raise InputError(
             f"{shown(text)} is not a term; write X, Y or Z and a qubit number for each factor, "
             "as in 'X0' or 'Y0 Y1'"

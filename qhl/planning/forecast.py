@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qhl.estimate.bands import term_posteriors
-from qhl.estimate.parameters import Parameters
-from qhl.estimate.priors import choose_prior, shared_prior
-from qhl.estimate.quadratic import Quadratic, marginals
+from qhl.estimate.inference.posterior import curves
+from qhl.estimate.solve.linear import Quadratic
+from qhl.estimate.solve.settling import smooth_all
+from qhl.estimate.unknowns import Unknowns
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.noise import NoisePrior
@@ -32,13 +32,16 @@ class Recommendation:
 
 def forecast_errors(
     experiment: Experiment, probes: tuple[str, ...], method: str, noise: NoisePrior | None = None
-) -> Floats:
-    """Each term's rms error over the window. The method "projective" is `smooth` in projective
-    mode, with the same shots in all."""
+) -> dict[str, float]:
+    """Each term's rms error over the window, and each named parameter's error. The method
+    "projective" is `smooth` in projective mode, with the same shots in all."""
     if method == "projective" and experiment.mode == "weak":
         shots = max(1, round(experiment.shots / experiment.step_count))
         experiment = replace(experiment, mode="projective", shots=shots)
-    return _errors(*expected_quadratic(experiment, probes, method, noise))
+    errors = _errors(*expected_quadratic(experiment, probes, method, noise), named=True)
+    return dict(
+        zip([*experiment.unknown_terms, *experiment.parameters], errors.tolist(), strict=True)
+    )
 
 
 def recommend(
@@ -49,7 +52,7 @@ def recommend(
     noise: NoisePrior | None = None,
 ) -> Recommendation:
     """Climb from the experiment's own Γ, then scale the shots to put the worst term on target."""
-    tried: dict[int, tuple[Floats, Parameters, Quadratic]] = {}
+    tried: dict[int, tuple[Floats, Unknowns, Quadratic]] = {}
 
     def score(index: int) -> float:
         if index not in tried:
@@ -68,26 +71,36 @@ def recommend(
     for direction in (1, -1) * (experiment.mode == "weak"):
         while 0 <= best + direction < len(_STRENGTHS) and score(best + direction) < score(best):
             best += direction
-    errors, parameters, quadratic = tried[best]
+    errors, unknowns, quadratic = tried[best]
     scale, worst = 1.0, errors.max()
     # More shots also resolve finer shapes, so the error falls a little slower than their root.
     for _ in range(2 if math.isfinite(worst) else 0):
         scale *= (worst / target) ** 2
         scaled = replace(quadratic, information=scale * quadratic.information)
-        worst = _errors(parameters, scaled, lost=math.inf).max()
+        worst = _errors(unknowns, scaled, lost=math.inf).max()
     shots = None
     if math.isfinite(worst):
         shots = math.ceil(float(f"{experiment.shots * scale * (worst / target) ** 2:.2g}"))
-    gamma = float(parameters.experiment.monitoring.max())
+    gamma = float(unknowns.setup.monitoring.max())
     return Recommendation(method, gamma, float(errors.max()), shots)
 
 
-def _errors(parameters: Parameters, quadratic: Quadratic, lost: float = 3.0) -> Floats:
-    """The error bars that a fit of noise-free data would report; infinite past the phase `lost`."""
-    size = float(np.abs(quadratic.point).max()) + 1 / parameters.duration
-    prior, smoothings = choose_prior(parameters, quadratic, shared_prior(parameters, size))
-    if parameters.term_count <= _SECOND_PASS_TERMS:
-        prior, smoothings = choose_prior(parameters, quadratic, prior)
-    found = list(marginals(quadratic, prior, parameters.blocks, range(parameters.term_count)))
-    errors = np.sqrt(term_posteriors(parameters, found, smoothings)[1][:, :-1].mean(axis=1))
-    return np.where(errors < min(lost / parameters.duration, parameters.widest / 2), errors, np.inf)
+def _errors(
+    unknowns: Unknowns, quadratic: Quadratic, lost: float = 3.0, *, named: bool = False
+) -> Floats:
+    """The error bars that a fit of noise-free data would report: of the terms, infinite past the
+    phase `lost`; and then, if asked, of the `named` parameters."""
+    terms = len(unknowns.setup.unknown_terms)
+    size = float(np.abs(unknowns.changes(quadratic.point)).max()) + 1 / unknowns.duration
+    smoothed = smooth_all(unknowns, quadratic, unknowns.prior(size))
+    if terms <= _SECOND_PASS_TERMS:
+        smoothed = smooth_all(unknowns, quadratic, smoothed.prior)
+    found = curves(unknowns, smoothed, quadratic.point)
+    errors = np.sqrt(np.mean(found.stderr[:, :-1] ** 2, axis=1))
+    rows, limits = list(range(terms)), [min(lost / unknowns.duration, unknowns.widest / 2)] * terms
+    if named and unknowns.named:
+        rows += [row for row, target in enumerate(found.targets) if target.kind == "parameter"]
+        limits += np.maximum(
+            unknowns.named[0].reaches, np.abs(found.values[rows[terms:], -1])
+        ).tolist()
+    return np.where(errors[rows] < limits, errors[rows], np.inf)

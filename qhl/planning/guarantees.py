@@ -13,7 +13,7 @@ import numpy as np
 
 from qhl.dynamics.simulation import exact_expectations
 from qhl.errors import InputError, check_number, check_positive
-from qhl.estimate.local_steps import check_visible
+from qhl.estimate.local.steps import check_visible
 from qhl.model.arrays import Floats
 from qhl.model.ensembles import local_matrices
 from qhl.model.experiment import Experiment, check_experiment

@@ -1,20 +1,22 @@
 """The Fisher information that an experiment is expected to give, before any shot is taken."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from qhl.dynamics.filtering import draw_shots
-from qhl.estimate.observations import Observations, observe
-from qhl.estimate.parameters import Parameters, make_parameters
-from qhl.estimate.quadratic import Quadratic
-from qhl.estimate.record_likelihood import record_likelihood
-from qhl.estimate.record_model import record_model
-from qhl.estimate.shot_likelihood import blur_for, exact_likelihood
+from qhl.estimate.likelihood.observations import Observations, observe
+from qhl.estimate.likelihood.record_model import record_model
+from qhl.estimate.likelihood.records import record_likelihood
+from qhl.estimate.likelihood.shots import blur_for, exact_likelihood
+from qhl.estimate.solve.linear import Quadratic
+from qhl.estimate.unknowns import Unknowns, make_unknowns
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.hamiltonian import coefficient_table
 from qhl.model.noise import NoisePrior
+from qhl.model.setup import with_known_terms
 from qhl.records.averaging import records_from_means
 from qhl.records.shots import Shots
 
@@ -27,28 +29,42 @@ def expected_quadratic(
     *,
     nodes: int = 40,
     samples: int = 6000,
-) -> tuple[Parameters, Quadratic]:
+) -> tuple[Unknowns, Quadratic]:
     """The likelihood of noise-free data, at the experiment's shots, around what it would apply."""
     shots = np.array(float(experiment.shots))
     means = np.zeros((len(probes), experiment.step_count, experiment.qubits))
     observations = observe(records_from_means(probes, means, shots, experiment), experiment)
-    # What is planted outside the learned terms stays in as a known part.
-    unlearned = {t: c for t, c in experiment.planted.items() if t not in experiment.unknown_terms}
-    parameters = make_parameters(replace(experiment, planted=unlearned), observations, nodes, noise)
-    truth, splines = np.zeros(parameters.size), parameters.splines
-    planted = coefficient_table(experiment.planted, experiment.unknown_terms, splines.nodes)
-    for index, values in enumerate(planted):
+    # What is planted outside the free terms stays in as a known part.
+    free, (_, planted) = experiment.varying_terms + experiment.constant, experiment.acting
+    setup = experiment.setup()
+    known = {
+        term: value if term not in setup.hamiltonian else partial(_applied, experiment, term)
+        for term, value in planted.items()
+        if term not in free and term not in setup.parametric_terms
+    }
+    unknowns = make_unknowns(
+        with_known_terms(setup, known, experiment.terms), observations, noise, nodes
+    )
+    truth, splines = np.zeros(unknowns.size), unknowns.splines
+    for index, values in enumerate(coefficient_table(planted, free, splines.nodes)):
         varies = index < len(experiment.varying_terms)
-        truth[parameters.blocks[index]] = splines.from_nodes @ values if varies else values.mean()
+        truth[unknowns.blocks[index]] = splines.from_nodes @ values if varies else values.mean()
+    if unknowns.named:
+        true = experiment.true_parameters
+        truth[unknowns.named[1]] = [true[name] - p.start for name, p in setup.parameters.items()]
     if method == "trajectory":
-        information = _from_shots(parameters, probes, truth, samples)
+        information = _from_shots(unknowns, probes, truth, experiment.shots, samples)
     else:
-        information = _from_records(parameters, observations, truth)
-    return parameters, Quadratic(truth, 0.0, 0 * truth, information)
+        information = _from_records(unknowns, observations, truth)
+    return unknowns, Quadratic(truth, 0.0, 0 * truth, information)
 
 
-def _from_records(parameters: Parameters, observations: Observations, truth: Floats) -> Floats:
-    likelihood = record_likelihood(record_model(parameters, observations).adapted(truth))
+def _applied(experiment: Experiment, term: str, time: float) -> float:
+    return experiment.applied(term, time).item()
+
+
+def _from_records(unknowns: Unknowns, observations: Observations, truth: Floats) -> Floats:
+    likelihood = record_likelihood(record_model(unknowns, observations).adapted(truth))
     # A fit would use larger regions for its values, so their error is no part of the forecast.
     exactly = likelihood.model.truncation._replace(error=0 * likelihood.model.truncation.error)
     likelihood = replace(likelihood, model=replace(likelihood.model, truncation=exactly))
@@ -56,15 +72,14 @@ def _from_records(parameters: Parameters, observations: Observations, truth: Flo
 
 
 def _from_shots(
-    parameters: Parameters, probes: tuple[str, ...], truth: Floats, samples: int
+    unknowns: Unknowns, probes: tuple[str, ...], truth: Floats, shots: int, samples: int
 ) -> Floats:
     """The mean outer product of the scores of simulated shots."""
-    experiment = parameters.experiment
-    empty = Shots(probes, experiment.step_count, experiment.qubits, ())
-    likelihood = exact_likelihood(parameters, empty, blur_for(len(probes) * experiment.shots))
+    empty = Shots(probes, unknowns.setup.step_count, unknowns.setup.qubits, ())
+    likelihood = exact_likelihood(unknowns, empty, blur_for(len(probes) * shots))
     run, random = likelihood.prepared(truth), np.random.default_rng(0)
     count = -(-samples // len(probes))
     width = empty.steps * empty.qubits
     packed = tuple(draw_shots(run, probe, count, width, random) for probe in range(len(probes)))
     sampled = replace(likelihood, shots=replace(empty, packed=packed))
-    return sampled.quadratic(truth).information * experiment.shots / count
+    return sampled.quadratic(truth).information * shots / count

@@ -43,16 +43,16 @@ def optimized_probes(experiment: Experiment, count: int, seed: int) -> tuple[str
     pool = tuple(dict.fromkeys(random_probes(experiment.qubits, max(100, 3 * count), seed)))
     pieces = []
     for probe in pool:
-        parameters, quadratic = expected_quadratic(
+        unknowns, quadratic = expected_quadratic(
             guessed, (probe,), method, nodes=_NODES, samples=_SHOTS_PER_CANDIDATE
         )
         pieces.append(quadratic.information)
-    terms = parameters.noise_part.start
-    prior = np.diag(np.append(np.full(terms, 10 * size**-2), parameters.noise_spread**-2.0))
-    weights = np.zeros(parameters.size)
-    for block in parameters.blocks[: parameters.term_count]:
-        weights[block] = 1 / (block.stop - block.start)
-    chosen = _exchange(np.array(pieces), prior, weights, count)
+    precisions, weights = unknowns.scales**-2.0, np.zeros(unknowns.size)
+    for block in unknowns.blocks[: len(unknowns.free_terms)]:
+        precisions[block], weights[block] = 10 * size**-2, 1 / (block.stop - block.start)
+    if unknowns.named:  # a parameter's reach counts as a radian over the window
+        weights[unknowns.named[1]] = (unknowns.named[0].reaches * unknowns.duration) ** -2.0
+    chosen = _exchange(np.array(pieces), np.diag(precisions), weights, count)
     return tuple(pool[index] for index in sorted(chosen))
 
 

@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import weak_strength
-from qhl.model.noise import NOISE_NAMES, RATE_NAMES, Noise, NoisePrior
+from qhl.model.noise import CHANNELS, DECAYS, Noise, NoisePrior, Readout
 from qhl.records.shots import unpack
 
 _JACKKNIFE_BLOCKS = 20
+# A fit that starts with no gain at all sees nothing, and cannot move.
+_WORST_LOSS = 0.95
 
 
 def coherence_steps(experiment: Experiment) -> int:
@@ -42,19 +44,21 @@ def noise_prior(
     published: Noise, measured: tuple[Noise, Noise] | None, experiment: Experiment
 ) -> NoisePrior:
     """A start for the fit. It is loose, because qubits under gates fare worse than idle ones."""
-    mean, stderr = np.array(astuple(published)), np.zeros((len(NOISE_NAMES), experiment.qubits))
+    mean, stderr = np.array(astuple(published)), np.zeros((len(CHANNELS), experiment.qubits))
     if measured is not None:
         mean = np.array(astuple(replace(measured[0], depolarizing=published.depolarizing)))
         stderr = np.array(astuple(measured[1]))
-    is_rate = np.isin(NOISE_NAMES, RATE_NAMES)[:, None]
+    is_rate = np.isin(list(CHANNELS), list(DECAYS))[:, None]
     floor = np.where(is_rate, 0.15 / experiment.record_times[-1], 0.02)
     doubt = 1 if measured is not None else 4  # published figures can be hours old
-    spread = 2 * stderr + doubt * (floor + np.abs(mean) / 2)
+    width = 2 * stderr + doubt * (floor + np.abs(mean) / 2)
     # Noise in the calibration itself must not start the fit at impossible values.
     mean = np.where(is_rate, np.maximum(mean, 0), mean)
-    for loss in (NOISE_NAMES.index("weak_loss"), NOISE_NAMES.index("direct_loss")):
-        mean[loss] = np.maximum(mean[loss], np.abs(mean[loss + 1]))
-    return NoisePrior(Noise(*mean), Noise(*spread))
+    rows = dict(zip(CHANNELS, mean, strict=True))
+    for name, kind in CHANNELS.items():
+        if isinstance(kind, Readout) and kind.within:
+            rows[kind.within][:] = np.clip(rows[kind.within], np.abs(rows[name]), _WORST_LOSS)
+    return NoisePrior(Noise(*mean), Noise(*width))
 
 
 def _from_means(means: Floats, experiment: Experiment) -> Floats:
@@ -75,6 +79,12 @@ def _from_means(means: Floats, experiment: Experiment) -> Floats:
     strength = weak_strength(experiment.monitoring, experiment.dt)
     monitored = strength > 0
     weak_loss = (1 - contrast / np.where(monitored, strength, 1)) * monitored
-    return np.array(
-        [relaxation, dephasing, 0 * gain, weak_loss, weak_offset * monitored, 1 - gain, offset]
+    noise = Noise(
+        relaxation=relaxation,
+        dephasing=dephasing,
+        weak_loss=weak_loss,
+        weak_offset=weak_offset * monitored,
+        direct_loss=1 - gain,
+        direct_offset=offset,
     )
+    return np.array(astuple(noise))

@@ -7,7 +7,8 @@ from typing import Any
 
 import jinja2
 
-from qhl.estimate.estimate import SIGNIFICANCE, Estimate
+from qhl.estimate.inference.estimate import Estimate
+from qhl.estimate.settings import SIGNIFICANCE
 from qhl.report import graph, plots, text
 
 _PANELS_PER_FIGURE = 12
@@ -48,6 +49,7 @@ def report_html(estimate: Estimate, provenance: Mapping[str, str], experiment_te
             records=_image(plots.record_figure(estimate)),
             residuals=_image(plots.residual_figure(estimate)),
             graph=_image(graph.graph_figure(estimate)),
+            rates=estimate.rates and _image(plots.rate_figure(estimate)),
             noise=noise,
             noise_names=list(dict.fromkeys(name for row in noise.values() for name in row)),
             provenance=provenance,
@@ -63,6 +65,7 @@ def _answer(estimate: Estimate) -> dict[str, Any]:
         "headline": text.headline(estimate),
         "goodness": text.goodness_text(estimate),
         "remarks": text.remarks(estimate),
+        "parameters": text.parameter_rows(estimate),
         "rows": rows[:_ROWS_AT_FIRST],
         "more_rows": rows[_ROWS_AT_FIRST:],
         "significance": SIGNIFICANCE,

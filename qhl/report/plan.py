@@ -22,7 +22,8 @@ class Plan:
     Attributes:
         cost: Circuits, shots and depth by name; for a device, also times in seconds.
         forecasts: For "smooth", "trajectory" and "projective", as far as they apply, each term's
-            expected rms error at equal total shots. It is infinite for an undetermined term.
+            expected rms error at equal total shots. Named parameters follow the terms. It is
+            infinite for what is undetermined.
         recommendation: Its `method`, the best `gamma`, and the `shots` per probe for the target.
         degree, colors: The paper's D, and the colors of its active-neighborhood graph.
         guarantee: The paper's bound, if its estimator applies.
@@ -51,8 +52,8 @@ def _forecast_lines(plan: Plan) -> list[str]:
     advice = plan.recommendation
     if advice is None:
         return []
-    errors = plan.forecasts[advice.method]
-    worst = set(sorted(errors, key=errors.__getitem__)[-_MOST_ROWS:])
+    errors, named = plan.forecasts[advice.method], plan.experiment.parameters
+    worst = {*sorted(plan.experiment.unknown_terms, key=errors.__getitem__)[-_MOST_ROWS:], *named}
     rows = [("  term", *plan.forecasts)]
     rows += [
         (f"  {term}", *(_number(column[term]) for column in plan.forecasts.values()))

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qhl.estimate.estimate import Estimate
-from qhl.estimate.observations import observable_names
-from qhl.estimate.residuals import misfits
+from qhl.estimate.inference.estimate import Estimate
+from qhl.estimate.inference.residuals import misfits
+from qhl.estimate.likelihood.observations import observable_names
 
 BLUE, RED, GREY = "#1f6fb2", "#c8402a", "#777777"
 _MOST_SERIES = 6
@@ -78,6 +78,18 @@ def coefficient_figure(estimate: Estimate, terms: Sequence[str]) -> ShownFigure:
         draw_panel(axes, estimate, term)
     figure.supxlabel("time  (solid: learned, with 95% band; dashed: programmed)", fontsize=9)
     figure.supylabel("coefficient", fontsize=9, x=0.005)
+    return figure
+
+
+def rate_figure(estimate: Estimate) -> ShownFigure:
+    figure, panels = panel_grid(len(estimate.rates))
+    for axes, (name, rate) in zip(panels, estimate.rates.items(), strict=True):
+        low, high = rate.values - 1.96 * rate.stderr, rate.values + 1.96 * rate.stderr
+        axes.fill_between(estimate.times, low, high, color=BLUE, alpha=0.22, linewidth=0)
+        axes.plot(estimate.times, rate.values, color=BLUE, linewidth=1.6)
+        tidy(axes, name.replace(" ", " of qubit "))
+    figure.supxlabel("time  (with 95% band)", fontsize=9)
+    figure.supylabel("rate", fontsize=9, x=0.005)
     return figure
 
 

@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from qhl.errors import counted
-from qhl.estimate.estimate import Difference, Estimate
+from qhl.estimate.inference.estimate import Difference, Estimate
 
 _MOST_ROWS = 25
+# Weaker correlations change an error bar by less than a seventh.
+_CORRELATED = 0.5
 
 
 class Row(NamedTuple):
@@ -50,8 +52,8 @@ def table_rows(estimate: Estimate) -> list[Row]:
         Row(
             entry.term,
             f"{entry.programmed:z.4g}",
-            with_error(entry.learned, entry.stderr),
-            with_error(entry.difference, entry.stderr, "+"),
+            _learned(entry.learned, entry.stderr, entry.size_stderr),
+            with_error(entry.difference, entry.stderr, "+") if entry.size_stderr is None else "",
             p_text(entry.p_value),
             _verdict(entry, estimate),
         )
@@ -59,9 +61,45 @@ def table_rows(estimate: Estimate) -> list[Row]:
     ]
 
 
+def parameter_rows(estimate: Estimate) -> list[tuple[str, str, str, str]]:
+    """Each named parameter's name, start, value and a remark."""
+    rows = []
+    for name, entry in estimate.parameters.items():
+        strong = sorted(entry.correlations.items(), key=lambda pair: -abs(pair[1]))[:3]
+        listed = ", ".join(
+            f"{other} {share:+.2f}" for other, share in strong if abs(share) > _CORRELATED
+        )
+        remark = f"correlated with {listed}" * bool(listed and math.isfinite(entry.stderr))
+        if name in estimate.unidentifiable:
+            remark = _open(entry.size_stderr)
+        rows.append(
+            (
+                name,
+                f"{entry.start:z.4g}",
+                _learned(entry.value, entry.stderr, entry.size_stderr),
+                remark,
+            )
+        )
+    return rows
+
+
+def _learned(value: float, stderr: float, size_stderr: float | None) -> str:
+    return (
+        with_error(value, stderr)
+        if size_stderr is None
+        else f"±{with_error(abs(value), size_stderr)}"
+    )
+
+
+def _open(size_stderr: float | None) -> str:
+    return "undetermined" if size_stderr is None else "sign undetermined"
+
+
 def headline(estimate: Estimate) -> str:
     if estimate.rejected:
         return "The model does not fit the data."
+    if not estimate.converged:
+        return "The fit did not converge."
     tested = [entry for entry in estimate.differences if entry.p_value is not None]
     terms = counted(len(estimate.terms), "term")
     if estimate.valid_until is not None:
@@ -113,13 +151,15 @@ def summary_text(estimate: Estimate) -> str:
     hidden = len(rows) - 1 - _MOST_ROWS
     lines = aligned(rows[: _MOST_ROWS + 1], "<>>>><")
     lines += [f"… and {counted(hidden, 'term')} more"] * (hidden > 0)
+    if named := parameter_rows(estimate):
+        lines += ["", *aligned([("parameter", "start", "learned", ""), *named], "<>><")]
     closing = f"Values are averages over the window. {goodness_text(estimate)}"
     return "\n".join([headline(estimate), "", *lines, "", closing, *remarks(estimate)])
 
 
 def _verdict(entry: Difference, estimate: Estimate) -> str:
     if entry.term in estimate.unidentifiable:
-        return "undetermined"
+        return _open(entry.size_stderr)
     if not entry.significant:
         return ""
     index = estimate.terms.index(entry.term)

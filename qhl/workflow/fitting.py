@@ -11,7 +11,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from qhl.errors import InputError, counted
-from qhl.estimate.methods import check_something_unknown, estimate
+from qhl.estimate.fit import estimate
+from qhl.estimate.methods import check_something_unknown
 from qhl.files.batches import load_data
 from qhl.files.data import read_data
 from qhl.files.disk import StrPath, as_path, locked, write_atomically
@@ -114,7 +115,9 @@ def fit_run(
         write_atomically(run.folder / "records.csv", records_text(average_shots(data, experiment)))
     origin = {"data": describe_source(run.manifest.source), "run started": run.manifest.created}
     findings = examine_run(run)
-    if experiment.learn_noise is None:  # the run's backend decides, not the refit's
+    if (
+        experiment.learn_noise is None and not experiment.learn_rates
+    ):  # the run's backend decides, not the refit's
         experiment = replace(experiment, learn_noise=run.experiment.learns_noise)
     result = fit_data(data, experiment, origin | findings.provenance, findings.noise)
     if experiment_document(run.experiment).get("hamiltonian") != experiment_document(

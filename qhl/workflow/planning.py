@@ -7,8 +7,7 @@ from qhl.circuits.costs import published_noise, shots_per_job
 from qhl.circuits.experiment import circuit_bodies
 from qhl.circuits.steps import with_step_text
 from qhl.errors import InputError, check_positive
-from qhl.estimate.methods import check_fit_is_possible, choose_method
-from qhl.estimate.trajectory import obstacle
+from qhl.estimate.methods import check_fit_is_possible, choose_method, obstacle
 from qhl.files.disk import StrPath
 from qhl.files.resuming import split_shots
 from qhl.machine import single_threaded_blas
@@ -57,7 +56,7 @@ def plan(
     with in_file_of(experiment):
         chosen = with_probes(with_step_text(chosen))
         probes, terms, notes = choose_probes(chosen), chosen.unknown_terms, []
-        check_fit_is_possible(chosen, len(probes))
+        check_fit_is_possible(chosen.setup(), len(probes), chosen.shots)
     duration = chosen.record_times[-1]
     target = float(f"{0.03 / duration:.2g}") if target is None else check_positive(target, "target")
     cost, noise = _cost(chosen, len(probes)), None
@@ -79,7 +78,7 @@ def plan(
         else:
             for method in methods:
                 errors = forecast_errors(chosen, probes, method, noise)
-                forecasts[method] = dict(zip(terms, errors.tolist(), strict=True))
+                forecasts[method] = errors
             best, _ = choose_method(chosen, max(len(probes) * chosen.shots, 10_000))
             advice = recommend(
                 chosen, probes, best if best in methods else methods[0], target, noise
@@ -87,9 +86,7 @@ def plan(
         try:
             bound = paper_guarantee(chosen, target * math.sqrt(len(terms)), corrected=corrected)
         except InputError as error:
-            notes.append(
-                f"The paper's guarantee does not apply: {str(error).removeprefix('learn: ')}."
-            )
+            notes.append(f"The paper's guarantee does not apply: {str(error).split(': ', 1)[-1]}.")
     if not chosen.hamiltonian and not chosen.planted:
         notes.append("Nothing is programmed, so the forecasts are for H = 0. A guess would help.")
     colors = {color for _, color in neighborhood_graph(terms).nodes(data="color")}

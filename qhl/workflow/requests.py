@@ -63,7 +63,7 @@ def run_request(
             chosen = replace(chosen, probes=stored.experiment.probes)
     with in_file_of(experiment):
         chosen = with_probes(with_step_text(chosen))
-        check_fit_is_possible(chosen, len(choose_probes(chosen)))
+        check_fit_is_possible(chosen.setup(), len(choose_probes(chosen)), chosen.shots)
     return Request(chosen, design)
 
 

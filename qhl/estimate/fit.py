@@ -1,0 +1,175 @@
+"""The one door to the estimators: data and an experiment in, an estimate with its posterior out."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from qhl.dynamics.patches import forget_patches
+from qhl.dynamics.truncation import EXACT_QUBITS
+from qhl.estimate import settings
+from qhl.estimate.inference import warnings
+from qhl.estimate.inference.conclusions import conclude
+from qhl.estimate.inference.estimate import Estimate
+from qhl.estimate.likelihood.binning import binned
+from qhl.estimate.likelihood.observations import Observations, observe
+from qhl.estimate.likelihood.record_model import record_model
+from qhl.estimate.likelihood.records import RecordLikelihood, record_likelihood
+from qhl.estimate.likelihood.shots import ShotLikelihood, shot_likelihood
+from qhl.estimate.local.fit import fit_local
+from qhl.estimate.methods import choose_method
+from qhl.estimate.solve.rivals import weigh_rivals
+from qhl.estimate.solve.settling import Fit, settle
+from qhl.estimate.solve.starts import other_starts, search
+from qhl.estimate.solve.windows import Windows
+from qhl.estimate.unknowns import Unknowns, make_unknowns
+from qhl.machine import single_threaded_blas
+from qhl.model.arrays import Floats
+from qhl.model.experiment import Experiment
+from qhl.model.noise import CHANNELS, NoisePrior
+from qhl.model.setup import Setup
+from qhl.records.averaged import Records
+from qhl.records.averaging import average_shots
+from qhl.records.shots import Shots
+
+
+def estimate(
+    data: Records | Shots, experiment: Experiment, noise: NoisePrior | None = None
+) -> Estimate:
+    """Fit by the experiment's method. What was planted does not pass this function."""
+    experiment, records = experiment.blinded(), average_shots(data, experiment)
+    fit = partial(_fit, data if isinstance(data, Shots) else None, records, noise)
+    try:
+        with single_threaded_blas():
+            found, added = fit(experiment.setup()), list[str]()
+            while (
+                experiment.add_terms and found.suggested_terms and len(added) < settings.MOST_ADDED
+            ):
+                added.append(found.suggested_terms[0])
+                experiment = _with_term(experiment, added[-1], found.suggested_as_functions)
+                found = fit(experiment.setup())
+    finally:
+        forget_patches()
+    note = f"Added to the model: {', '.join(added)}. The data chose them, so their p is too small."
+    return replace(found, experiment=experiment, notes=(note,) * bool(added) + found.notes)
+
+
+def _with_term(experiment: Experiment, term: str, functions: tuple[str, ...]) -> Experiment:
+    # Naming every term keeps the Trotter order, whichever list a term moves to.
+    order = dict.fromkeys(experiment.terms, 0.0) if term in experiment.constant else {}
+    hamiltonian = {**order, **experiment.hamiltonian}
+    kept = replace(experiment, hamiltonian=hamiltonian, learn=experiment.varying_terms)
+    if term not in functions:
+        return replace(kept, constant=(*experiment.constant, term))
+    constant = tuple(other for other in experiment.constant if other != term)
+    return replace(kept, learn=(*experiment.varying_terms, term), constant=constant)
+
+
+def _fit(shots: Shots | None, records: Records, noise: NoisePrior | None, setup: Setup) -> Estimate:
+    sized = replace(setup, learn_noise=True) if noise else setup  # noise, fixed or not
+    method, reason = choose_method(sized, None if shots is None else shots.total)
+    if method == "local":
+        return fit_local(records, setup)
+    observations = observe(records, setup)
+    if setup.evolution == "continuous" and not setup.learns_noise:
+        observations = binned(observations)
+    if not observations.has_errors:  # rows at t = 0 may be exact, and would hide the scatter
+        observations = observations.select(observations.step > 0)
+
+    def fit(nodes: int) -> Estimate:
+        unknowns = make_unknowns(setup, observations, noise, nodes)
+        if method == "trajectory" and shots is not None:
+            return _trajectory(shot_likelihood(unknowns, shots), observations)
+        return _smooth(unknowns, observations)
+
+    found, functions = fit(settings.NODES), len(setup.varying_terms)
+    finer = min(settings.MOST_NODES, settings.MOST_COEFFICIENTS // max(functions, 1))
+    if found.rejected and functions and min(len(found.times), finer) > settings.NODES:
+        found = min(found, fit(finer), key=lambda either: either.rejected)
+    return replace(found, notes=(reason,) * bool(reason) + found.notes)
+
+
+def _smooth(unknowns: Unknowns, observations: Observations) -> Estimate:
+    """One fit of all averaged records, through a model of the very steps."""
+    fit, windows = _search_records(unknowns, observations)
+    optima = weigh_rivals(fit, observations.records, windows)
+    likelihood, vector = optima.fits[0].likelihood, optima.fits[0].vector
+    said = [*observations.warnings, *[warnings.NO_ERRORS] * (not observations.has_errors)]
+    shared = unknowns.setup.monitoring.max() * unknowns.duration > settings.NOTABLE_MONITORING
+    said += [warnings.NO_CORRELATION] * bool(likelihood.ignores_correlation and shared)
+    rows, model = replace(observations.records, stderr=likelihood.stderr), likelihood.model
+    found = conclude("smooth", optima, rows, likelihood.predict(vector), said)
+    return warnings.with_truncation(
+        found, model.truncation, unknowns.times, model.noise_by_time(likelihood.stderr)
+    )
+
+
+def _search_records(
+    unknowns: Unknowns, observations: Observations
+) -> tuple[Fit[RecordLikelihood], Windows]:
+    likelihood = record_likelihood(record_model(unknowns, observations))
+    setup, steps = unknowns.setup, np.sort(observations.step[observations.step > 0])
+    enough = steps[min(len(steps) - 1, settings.FIRST_ROWS * len(setup.unknown_terms))]
+    first, probes = (
+        int(min(steps[-1], max(enough, 2, steps[-1] // 50))),
+        observations.records.probes,
+    )
+    work = 4**setup.qubits * len(probes) * int(steps[-1]) * len(unknowns.channels)
+    windows = Windows(
+        likelihood, np.zeros(unknowns.size), first, settings.RECORD_SLACK, work < settings.CHEAP
+    )
+    return search(likelihood, chain([windows], other_starts(windows))), windows
+
+
+def _trajectory(likelihood: ShotLikelihood, observations: Observations) -> Estimate:
+    """Maximum likelihood over single shots. The search uses a share of them."""
+    unknowns = likelihood.unknowns
+    least = settings.SHOTS_PER_UNKNOWN * unknowns.size
+    few = likelihood.thinned(max(settings.GROWTH_SHOTS, 4 * least))
+    many = likelihood.thinned(max(settings.SETTLING_SHOTS, 10 * least))
+    windows = Windows(
+        few, _with_some_noise(unknowns, np.zeros(unknowns.size)), 2, settings.SHOT_SLACK
+    )
+
+    def starts() -> Iterator[Windows]:
+        yield windows
+        # The averaged records have a smoother likelihood, and their search tries many starts.
+        if unknowns.setup.qubits <= EXACT_QUBITS:
+            averaged = _search_records(unknowns, observations)[0].vector
+            yield replace(windows, start=_with_some_noise(unknowns, averaged))
+
+    fit = search(many, starts())
+    if many is not likelihood:
+        fit = settle(likelihood, fit.vector, fit.smoothed.prior)
+    optima = weigh_rivals(fit, observations.records, windows)
+    return conclude(
+        "trajectory", optima, observations.records, _mean_records(optima.fits[0], observations), []
+    )
+
+
+def _with_some_noise(unknowns: Unknowns, vector: Floats) -> Floats:
+    vector = vector.copy()
+    for target in (target for target in unknowns.owners if target.kind in CHANNELS):
+        block = unknowns.blocks[unknowns.owners[target][0]]
+        least = settings.FIRST_NOISE * unknowns.scales[block.start] * ("offset" not in target.kind)
+        vector[block] = least and max(0, least - unknowns.expected(target, np.zeros(1))[0])
+    return vector
+
+
+def _mean_records(fit: Fit[ShotLikelihood], observations: Observations) -> Floats:
+    unknowns, records = fit.likelihood.unknowns, observations.records
+    if unknowns.setup.qubits <= EXACT_QUBITS:
+        return (
+            record_model(unknowns, observations)
+            .adapted(fit.vector, records.stderr)
+            .predict(fit.vector)
+        )
+    # The averaged state is too large, but the mean of the filters' predictions estimates it.
+    shots = fit.likelihood.shots
+    surprise = np.zeros((len(records.probes), shots.steps, shots.qubits))
+    for probe, sums in zip(shots.probes, fit.likelihood.innovations(fit.vector), strict=True):
+        surprise[records.probes.index(probe)] += sums.plain
+    missed = surprise[records.probe_index, observations.step - 1, records.qubit]
+    return records.z - missed / (records.shots * observations.strength)

@@ -1,0 +1,1 @@
+"""From an optimum to bands, tests and warnings."""

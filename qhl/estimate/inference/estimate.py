@@ -1,0 +1,112 @@
+"""What every estimator returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from qhl.estimate import settings
+from qhl.estimate.inference.posterior import Posterior
+from qhl.model.arrays import Floats
+from qhl.model.setup import Setup
+from qhl.records.averaged import Records
+
+
+@dataclass(frozen=True)
+class Difference:
+    """How one learned term differs from what was programmed.
+
+    Attributes:
+        programmed, learned: Averages over the window.
+        stderr: The standard error of `learned`, or NaN if unknown.
+        p_value: The chance of so large a difference, in level or in shape, if there were none in
+            any term. None if it could not be tested.
+        size_stderr: Where only the sign is open, the error of |learned|. `stderr` covers both.
+    """
+
+    term: str
+    programmed: float
+    learned: float
+    stderr: float
+    p_value: float | None
+    size_stderr: float | None = None
+
+    @property
+    def difference(self) -> float:
+        return self.learned - self.programmed
+
+    @property
+    def significant(self) -> bool:
+        return self.p_value is not None and self.p_value < settings.SIGNIFICANCE
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """One learned noise parameter: a rate per unit of time, or a readout's gain or offset."""
+
+    name: str
+    qubit: int
+    value: float
+    stderr: float
+
+
+@dataclass(frozen=True, eq=False)
+class RateEstimate:
+    """A decay rate at the result's times."""
+
+    values: Floats
+    stderr: Floats
+
+
+@dataclass(frozen=True)
+class ParameterEstimate:
+    """A named parameter. `stderr` is NaN if the data cannot fix it, `correlations` are those with
+    the others, and `size_stderr` is as for a term."""
+
+    value: float
+    stderr: float
+    start: float
+    correlations: Mapping[str, float]
+    size_stderr: float | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A reconstructed Hamiltonian. `qhl.Result` describes the attributes."""
+
+    method: str
+    experiment: Setup
+    terms: tuple[str, ...]
+    times: Floats
+    values: Floats
+    stderr: Floats
+    programmed: Floats
+    differences: tuple[Difference, ...]
+    records: Records
+    fitted: Floats
+    p_value: float | None = None
+    chi2_per_dof: float | None = None
+    unidentifiable: tuple[str, ...] = ()
+    suggested_terms: tuple[str, ...] = ()
+    suggested_as_functions: tuple[str, ...] = ()
+    time_offset: tuple[float, float] | None = None
+    valid_until: float | None = None
+    noise: tuple[NoiseEstimate, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    parameters: Mapping[str, ParameterEstimate] = field(default_factory=dict)
+    rates: Mapping[str, RateEstimate] = field(default_factory=dict)
+    converged: bool = True
+    posterior: Posterior | None = None
+
+    @property
+    def significant_terms(self) -> tuple[str, ...]:
+        """The terms that differ from what was programmed."""
+        return tuple(difference.term for difference in self.differences if difference.significant)
+
+    @property
+    def fits(self) -> bool | None:
+        """Whether the model passed the goodness of fit; None if it could not be tested."""
+        return None if self.p_value is None else bool(self.p_value >= settings.POOR_FIT)
+
+    @property
+    def rejected(self) -> bool:
+        return self.fits is False

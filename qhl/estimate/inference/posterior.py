@@ -1,0 +1,137 @@
+"""Values and bands over all smoothings, and joint draws of the coefficients."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, ndtri
+
+from qhl.dynamics.channels import Channel
+from qhl.estimate import settings
+from qhl.estimate.prior.smoothing import block_posterior
+from qhl.estimate.solve.linear import gaussian
+from qhl.estimate.solve.settling import Smoothed
+from qhl.estimate.unknowns import Named, Unknowns
+from qhl.model.arrays import Floats
+from qhl.model.hamiltonian import window_quadrature
+
+BAND = float(ndtri(0.975))
+
+
+class Curves(NamedTuple):
+    """All that was learned, the terms first, in shape (target, output time and then the average).
+    Near the optimum, values = intercepts + slopes·vector, row after row."""
+
+    targets: list[Channel]
+    expected: Floats
+    values: Floats
+    stderr: Floats
+    intercepts: Floats
+    slopes: sparse.csr_array
+
+
+def output_times(unknowns: Unknowns) -> Floats:
+    """The step midpoints up to the last record."""
+    setup, times = unknowns.setup, unknowns.times
+    if setup.has_steps and setup.dt / 2 < times[-1]:
+        return setup.midpoints[setup.midpoints < times[-1]]
+    return (times[1:] + times[:-1]) / 2
+
+
+def curves(unknowns: Unknowns, smoothed: Smoothed, vector: Floats) -> Curves:
+    setup, times = unknowns.setup, output_times(unknowns)
+    nodes, shares = times, np.full(len(times), 1 / len(times))
+    if setup.evolution == "continuous":
+        both = setup.hamiltonian, unknowns.setup_at(vector).hamiltonian
+        nodes, shares = window_quadrature(both, unknowns.duration)
+    at, weights = np.append(times, nodes), np.append(np.ones(len(times)), shares)
+    output = np.minimum(np.arange(len(at)), len(times))
+    targets = list(
+        dict.fromkeys([*(Channel("term", t) for t in setup.unknown_terms), *unknowns.owners])
+    )
+    expected, values, stderr, intercepts = np.zeros((4, len(targets), len(times) + 1))
+    slopes = []
+    for row, target in enumerate(targets):
+        columns, entries = map(
+            np.hstack, zip(*unknowns.slopes_of(vector, target, at, weights), strict=True)
+        )
+        place = np.repeat(output, columns.shape[1]), columns.ravel()
+        slopes.append(
+            sparse.csr_array((entries.ravel(), place), shape=(len(times) + 1, len(vector)))
+        )
+        expected[row] = np.bincount(output, weights * unknowns.expected(target, at))
+        index = unknowns.owners[target][-1]
+        if isinstance(unknowns.members[index], Named):
+            values[row] = np.bincount(output, weights * unknowns.change(vector, target, at))
+            intercepts[row] = values[row] - slopes[-1] @ vector
+            stderr[row] = np.sqrt(covariance(smoothed, slopes[-1].toarray()).diagonal())
+        else:
+            values[row], stderr[row] = _band(
+                smoothed, index, slopes[-1][:, unknowns.blocks[index]].toarray()
+            )
+    return Curves(
+        targets,
+        expected,
+        expected + values,
+        stderr,
+        expected + intercepts,
+        sparse.vstack(slopes, "csr"),
+    )
+
+
+def covariance(smoothed: Smoothed, first: Floats, second: Floats | None = None) -> Floats:
+    """Between the combinations first·vector and second·vector, under the typical smoothings."""
+    factor, precision, _ = gaussian(smoothed.quadratic, smoothed.prior)
+    return (first if second is None else second) @ factor @ precision.solve(factor.T @ first.T)
+
+
+def _band(smoothed: Smoothed, index: int, outputs: Floats) -> tuple[Floats, Floats]:
+    """The mean of a member's outputs, and the error of a normal distribution with the same 95%
+    band. The plain variance would be ruled by remote chances of a large hidden pulse."""
+    marginal, smoothing = smoothed.marginals[index], smoothed.smoothings.get(index)
+    if smoothing is None:
+        mean, root, _ = block_posterior(marginal, smoothed.prior[index])
+        return outputs @ mean, np.linalg.norm(outputs @ root, axis=1)
+    means, roots, _ = block_posterior(marginal, smoothing.factors())
+    means, deviations = means @ outputs.T, np.linalg.norm(outputs @ roots, axis=2)
+    offsets = means - (center := smoothing.chances @ means)
+    low, high = deviations.min(axis=0), np.max(np.abs(offsets) + BAND * deviations, axis=0)
+    for _ in range(12):
+        width = np.sqrt(low * high)
+        tails = sum(ndtr((sign * offsets - width) / deviations) for sign in (1, -1))
+        too_narrow = smoothing.chances @ tails > 2 * ndtr(-BAND)
+        low, high = np.where(too_narrow, width, low), np.where(too_narrow, high, width)
+    return center, np.sqrt(low * high) / BAND
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """The joint posterior of the terms: a mixture over optima, over the functions' smoothings, and
+    over the images under `signs` (generator, term). `excess` is how much the data's variance
+    exceeds what its errors say."""
+
+    optima: tuple[tuple[Smoothed, Curves], ...]
+    chances: Floats
+    signs: Floats
+    excess: float
+
+    def draw(self, count: int, random: np.random.Generator) -> Floats:
+        """In shape (draw, term, time). Given the smoothings it is Gaussian, at the price of a
+        factorisation, so draws past PICKS share theirs."""
+        draws = []
+        for share in np.array_split(range(count), min(count, settings.PICKS)):
+            smoothed, own = self.optima[random.choice(len(self.chances), p=self.chances)]
+            prior = list(smoothed.prior)
+            for index, smoothing in smoothed.smoothings.items():
+                pick = random.choice(len(smoothing.chances), 1, p=smoothing.chances)
+                prior[index] = smoothing.factors(pick)[0]
+            factor, precision, mean = gaussian(smoothed.quadratic, prior)
+            scatter = precision.scatter(random.normal(size=(len(mean), len(share))))
+            vectors = factor @ (mean[:, None] + np.sqrt(self.excess) * scatter)
+            draws.append((own.slopes @ vectors).T.reshape(-1, *own.values.shape) + own.intercepts)
+        flipped = random.integers(2, size=(count, len(self.signs))) @ (self.signs < 0)
+        found = np.concatenate(draws)[:, : flipped.shape[1], :-1] * (
+            1 - 2 * (flipped[:, :, None] % 2)
+        )
+        return random.permutation(found)

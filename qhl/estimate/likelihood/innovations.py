@@ -1,0 +1,81 @@
+"""A goodness of fit for single shots.
+
+An innovation is an outcome minus its mean given the shot's past. If the model is right, the
+innovations have mean zero and are uncorrelated with each other and with anything earlier. So
+their sums against any functions of the past give plain χ² tests.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from qhl.estimate import settings
+from qhl.estimate.solve.descent import Goodness
+from qhl.model.arrays import Floats
+
+
+class Innovations(NamedTuple):
+    """Sums over shots, each with its variance under the model.
+
+    `plain` (step, qubit) tests the mean records. `slope` weights by the prediction, and so tests
+    how far outcomes steer the state. `lagged` (lag, earlier qubit, qubit) weights by earlier
+    innovations, and so finds crosstalk and failed resets.
+    """
+
+    plain: Floats
+    plain_variance: Floats
+    slope: Floats
+    slope_variance: Floats
+    lagged: Floats
+    lagged_variance: Floats
+
+
+def tally_innovations(outcomes: Floats, means: Floats) -> Innovations:
+    """From arrays of shape (shot, step, qubit) that are 0 where nothing was measured."""
+    surprise = outcomes - means
+    variance = np.maximum(outcomes**2 - means**2, 0)
+    swing = means - means.mean(axis=0)
+    steps, qubits = outcomes.shape[1:]
+    lagged = np.zeros((2, settings.LAGS + 1, qubits, qubits))
+    for lag in range(min(settings.LAGS + 1, steps)):
+        earlier = surprise[:, : steps - lag].reshape(-1, qubits)
+        lagged[0, lag] = earlier.T @ surprise[:, lag:].reshape(-1, qubits)
+        lagged[1, lag] = (earlier**2).T @ variance[:, lag:].reshape(-1, qubits)
+    lagged[:, 0] = np.triu(lagged[:, 0], 1)
+    sums = (surprise, variance, surprise * swing, variance * swing**2)
+    plain, plain_variance, slope, slope_variance = (part.sum(axis=0, dtype=float) for part in sums)
+    return Innovations(plain, plain_variance, slope, slope_variance, lagged[0], lagged[1])
+
+
+def judge_innovations(by_probe: Sequence[Innovations], fitted: float) -> Goodness:
+    """The worst of the three tests, with its p-value corrected for there being three."""
+    each = Innovations(*map(np.array, zip(*by_probe, strict=True)))
+    pooled = Innovations(*(part.sum(axis=0) for part in each))
+    # With few shots per probe, the mean records can be judged only all together.
+    means = (
+        each
+        if np.median(each.plain_variance[each.plain_variance > 0]) > settings.LEAST_VARIANCE
+        else pooled
+    )
+    tests = []
+    for sums, variances, least, absorbed in (
+        # The fit absorbs part of the scatter. Counting only half of that errs towards a good fit.
+        (means.plain, means.plain_variance, settings.LEAST_VARIANCE, fitted / 2),
+        (pooled.slope, pooled.slope_variance, 1e-2, 0.0),
+        (pooled.lagged, pooled.lagged_variance, settings.LEAST_VARIANCE, 0.0),
+    ):
+        # Where the model is all but certain, only a gross miss should count.
+        counted = (variances > least) | (sums**2 > 100 * least)
+        chi2 = float(np.sum(sums[counted] ** 2 / np.maximum(variances[counted], least)))
+        dof = max(counted.sum() - absorbed, 0.9 * counted.sum())
+        if dof > 0:
+            tests.append((float(special.chdtrc(dof, chi2)), chi2, float(dof)))
+    if not tests:
+        return Goodness(0.0, 0.0, None)
+    p_value, chi2, dof = min(tests)
+    if p_value > settings.SIGNIFICANCE:  # the small tests' χ²/dof scatters so much that it alarms
+        _, chi2, dof = tests[0]
+    p_value = -np.expm1(len(tests) * np.log1p(-min(p_value, 1 - 1e-9)))
+    return Goodness(chi2, dof, float(p_value), bool(p_value < settings.POOR_FIT))

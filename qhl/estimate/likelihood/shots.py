@@ -1,0 +1,189 @@
+"""The likelihood of single shots, each filtered through its own outcomes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from qhl.dynamics.filtering import Filter, Pass, build_filter, follow_shots, prepare_pass
+from qhl.dynamics.schedule import Schedule, schedule_amounts, trotter_schedule
+from qhl.estimate import settings
+from qhl.estimate.likelihood.innovations import Innovations, judge_innovations, tally_innovations
+from qhl.estimate.solve.descent import Goodness, Limits, box_limits
+from qhl.estimate.solve.linear import Quadratic
+from qhl.estimate.unknowns import Unknowns
+from qhl.machine import spread, summed
+from qhl.model.arrays import Flags, Floats, Integers
+from qhl.model.measurement import step_strengths
+from qhl.model.noise import CHANNELS, Readout
+from qhl.records.shots import Shots, unpack
+
+# Shots per block. Their scores are summed at once, so memory does not grow with the shots.
+_BLOCK = 1024
+# Each task answers with a whole information matrix, so there should not be many more than workers.
+_TASKS = 18
+
+Block = tuple[int, NDArray[np.uint8]]
+
+
+@dataclass(frozen=True, eq=False)
+class ShotLikelihood:
+    """`measured` (step, qubit) selects the outcomes that count."""
+
+    unknowns: Unknowns
+    schedule: Schedule
+    plan: Filter
+    shots: Shots
+    measured: Flags
+    blur: float
+
+    @cached_property
+    def limits(self) -> Limits:
+        """Probabilities need rates of at least zero, and a readout's loss to exceed its offset."""
+        unknowns, bounds, pairs = self.unknowns, self.unknowns.bounds.copy(), []
+        unit, zero = sparse.eye_array(unknowns.size, format="csr"), np.zeros(1)
+        for target, (index, *_) in unknowns.owners.items():
+            if (kind := CHANNELS.get(target.kind)) is None:
+                continue
+            level = unknowns.expected(target, zero)
+            if isinstance(kind, Readout) and kind.within:
+                loss = target._replace(kind=kind.within)
+                own, other = (unit[[unknowns.column(t)]] for t in (target, loss))
+                room = unknowns.expected(loss, zero)
+                pairs += [Limits(other + sign * own, -room - sign * level) for sign in (1, -1)]
+            elif not isinstance(kind, Readout):
+                bounds[unknowns.blocks[index], 0] = -level[0]
+        rows, floors = zip(box_limits(bounds), *pairs, strict=True)
+        return Limits(sparse.vstack(rows, format="csr"), np.concatenate(floors))
+
+    def cost(self, vector: Floats) -> float:
+        if not self.unknowns.feasible(vector):
+            return np.inf
+        return -2 * sum(spread(partial(_log_likelihood, self.prepared(vector)), self._tasks()))
+
+    def quadratic(self, vector: Floats) -> Quadratic:
+        """The scores' outer products stand in for the Fisher matrix."""
+        run = self.prepared(vector, slopes=True)
+        used = np.unique(run.program.slope_parameter)
+        total, used_score, products = summed(spread(partial(_score_sums, run, used), self._tasks()))
+        score, information = np.zeros(len(vector)), np.zeros((len(vector), len(vector)))
+        score[used], information[np.ix_(used, used)] = used_score, products
+        return Quadratic(vector, -2 * total, score, information)
+
+    def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
+        wider = exact_likelihood(self.unknowns.with_trials(terms), self.shots, self.blur)
+        return wider.quadratic(np.pad(vector, (0, wider.unknowns.size - len(vector))))
+
+    def until(self, step: int, vector: Floats) -> "ShotLikelihood":
+        early = np.arange(len(self.measured))[:, None] < step
+        return replace(self, measured=self.measured & early)
+
+    def thinned(self, count: int) -> "ShotLikelihood":
+        """With about `count` shots, spread evenly over the run."""
+        stride = self.shots.total // count
+        if stride <= 1:
+            return self
+        packed = tuple(block[::stride] for block in self.shots.packed)
+        return replace(self, shots=replace(self.shots, packed=packed))
+
+    def foreseen(self, vector: Floats, known: int, wanted: int) -> int:
+        return wanted  # monitoring keeps each filter on track
+
+    def screening(self) -> "ShotLikelihood":
+        return self.thinned(settings.SCREENING_SHOTS)
+
+    def reweighted(self, vector: Floats, fitted: float) -> "ShotLikelihood":
+        return self
+
+    def goodness(self, vector: Floats, fitted: float) -> Goodness:
+        return judge_innovations(self.innovations(vector), fitted)
+
+    def innovations(self, vector: Floats) -> list[Innovations]:
+        """For each probe, how its outcomes differ from what each shot's past predicted."""
+        tasks, totals = self._tasks(), dict[int, Innovations]()
+        work = partial(_tallies, self.prepared(vector), self.measured)
+        for task, tallies in zip(tasks, spread(work, tasks), strict=True):
+            for (probe, _), tally in zip(task, tallies, strict=True):
+                totals[probe] = (
+                    Innovations(*summed([totals[probe], tally])) if probe in totals else tally
+                )
+        return list(totals.values())
+
+    def prepared(self, vector: Floats, *, slopes: bool = False) -> Pass:
+        unknowns = self.unknowns
+        amounts = schedule_amounts(self.schedule, unknowns.rates(vector))
+        derivatives = None
+        if slopes:
+            qubit = np.indices(self.measured.shape)[1].ravel()
+            direct = self.plan.strengths.ravel() == 1
+            derivatives = (
+                unknowns.slopes(vector, self.schedule),
+                unknowns.readout_slopes("loss", qubit, direct),
+                unknowns.readout_slopes("offset", qubit, direct),
+            )
+        noise = unknowns.noise(vector)
+        return prepare_pass(
+            self.plan, amounts, noise, self.measured, slopes=derivatives, blur=self.blur
+        )
+
+    def _tasks(self) -> list[list[Block]]:
+        blocks = [
+            (probe, packed[start : start + _BLOCK])
+            for probe, packed in enumerate(self.shots.packed)
+            for start in range(0, len(packed), _BLOCK)
+        ]
+        size = -(-len(blocks) // _TASKS)
+        return [blocks[start : start + size] for start in range(0, len(blocks), size)]
+
+
+def _log_likelihood(run: Pass, blocks: list[Block]) -> float:
+    return sum(follow_shots(run, *block)[0] for block in blocks)
+
+
+def _score_sums(run: Pass, used: Integers, blocks: list[Block]) -> tuple[Any, ...]:
+    def sums(block: Block) -> tuple[float, Floats, Floats]:
+        log_likelihood, _, scores = follow_shots(run, *block)
+        scores = scores.T[used].astype(float)
+        return log_likelihood, scores.sum(axis=1), scores @ scores.T
+
+    return tuple(summed(map(sums, blocks)))
+
+
+def _tallies(run: Pass, measured: Flags, blocks: list[Block]) -> list[Innovations]:
+    tallies = []
+    for probe, packed in blocks:
+        bits = unpack(packed, *measured.shape)
+        outcomes = (1 - 2 * bits.astype(np.float32)) * measured
+        means = np.zeros_like(outcomes)
+        means[:, measured] = follow_shots(run, probe, packed, means=True)[1]
+        tallies.append(tally_innovations(outcomes, means))
+    return tallies
+
+
+def blur_for(shots: int) -> float:
+    """A nearly impossible outcome of a direct read puts a spike into the likelihood, and spikes
+    narrower than the error bars make those too small. So this share of direct reads is replaced by
+    coin tosses, and the model is told so: it stays exact, and turns smooth."""
+    return float(np.clip(settings.BLURRED_SHOTS / shots, settings.LEAST_BLUR, settings.MOST_BLUR))
+
+
+def shot_likelihood(unknowns: Unknowns, shots: Shots) -> ShotLikelihood:
+    blur, random = blur_for(shots.total), np.random.default_rng(0)
+    direct = np.flatnonzero(step_strengths(unknowns.setup) == 1)
+    blurred = tuple(block.copy() for block in shots.packed)
+    for block, bit in product(blurred, direct):
+        count = int(blur / 2 * len(block) + random.random())
+        flipped = random.choice(len(block), count, replace=False)
+        block[flipped, bit >> 3] ^= np.uint8(1 << (bit & 7))
+    return exact_likelihood(unknowns, replace(shots, packed=blurred), blur)
+
+
+def exact_likelihood(unknowns: Unknowns, shots: Shots, blur: float) -> ShotLikelihood:
+    """For shots whose direct reads are already blurred."""
+    schedule = trotter_schedule(unknowns.setup, unknowns.channels)
+    plan = build_filter(unknowns.setup, unknowns.channels, schedule, shots.probes)
+    return ShotLikelihood(unknowns, schedule, plan, shots, plan.strengths > 0, blur)

@@ -1,0 +1,1 @@
+"""What an unknown function of time may look like."""

@@ -1,0 +1,101 @@
+"""Every threshold of the estimators. The benchmark `unseen.settings` halves and doubles each.
+
+T is the window, and a phase is a coefficient times T. "Widest" is one over the records' spacing.
+"""
+
+# Verdicts
+SIGNIFICANCE = 0.01  # the chance that a run with no error flags any term at all
+POOR_FIT = 1e-3  # the p-value below which a model is rejected
+CLEAR = 4.0  # standard errors past which a gap is no chance
+AS_GOOD = 9.2  # a deviance: an optimum with odds of 1 to 100 is still possible
+FAR_FROM_PROGRAMMED = 3.0  # a rival that needs errors this many times larger gets only a warning
+LOST_PHASE = 1.0  # an error that adds up to this is no measurement, and is not linear either
+BORROWED = 10.0  # an error bar that the smoothing has shrunk this many times is not the data's
+FOLLOWS = 0.1  # a term that takes this share of another's shift is undetermined with it
+POOR_GAIN = 0.7  # working readout is far better
+DRIFT = 1e-6  # the p-value for repeated rows; small, since they may share their shots
+
+# The prior of a function
+NODES = 100  # one for each step of any circuit
+MOST_NODES, MOST_COEFFICIENTS = 300, 1500  # for a second try, since a pulse may be shorter
+SHORTEST, LONGEST = 2.0, 2.0  # the lengths of a process: in node spacings, and in T
+FAINTEST = 1.0  # its least size, in standard errors of its best seen shape
+USUAL = 1.0  # the scale of the half-Cauchy prior on sizes, in the rms of all coefficients
+FADING = 0.7  # the time, in T, over which an oscillating process fades
+FEATURE_ODDS = 0.3  # of one more pulse or jump
+MOST_FEATURES = 6  # a process serves better past this
+FEATURE_FREEDOM = 0.4  # how far a feature's place, width and edge may give, by its height
+PICKS = 100  # smoothings that stand for all in a band
+OFFSET_WIDTH = 0.05  # of a time offset, in T
+FLAT = 1e3  # a named parameter's prior is this many times wider than its reach
+
+# The search
+FIRST_SIZE = 0.1  # of the terms, in widest: a step then turns the state only a little
+ROUGHNESS = 0.3  # of the search's prior, so that a pulse does not make it wide for all
+FIRST_ROWS = 6  # records per unknown term in the first window
+GROWTH = 0.5  # how much longer each window is than the last
+LOST_TRACK = 0.7  # past a miss of this share of the records, a descent might catch up by a whole turn
+WINDOW_SLACK = 10.0  # the χ² that a window may leave ungained; it only has to start the next
+RECORD_SLACK, SHOT_SLACK = 1.5, 0.1  # more for each unknown; outer products understate the way
+SETTLED = 0.5  # the same per term at the end, where the quadratic bridges the rest
+NONLINEAR_SETTLED = 0.01  # the same in all with named parameters, for which it cannot
+MOVES = 40  # steps of a descent; a sound one takes under ten
+SHORTENINGS = 10  # tries at a step, each at least twice as short
+ROUNDS = 6  # of choosing the smoothing and descending
+MOST_PHASE = 2e4  # a trial step past this is not worth integrating
+FIRST_WANDER = 0.3  # see `solve.windows.grow`; at 0 a term may sit on a saddle point for ever
+LINEAR_PHASE = 0.1  # a posterior wider than this may well have other peaks
+WANDERS, FRUITLESS = 12, 3  # searches for them: at most, and in a row that find none
+MISFIT = 0.3  # a false optimum has χ²/dof at least this far above 1
+STARTS, KEPT_STARTS = 30, 4  # random starts, and those that are followed to the end
+SCREENED_STARTS, SCREENED_PHASE = 400, 200.0  # the same, judged at once on the whole window
+CHEAP = 3e6  # updated numbers per propagation up to which all those starts take seconds
+SAME_PHASE = 0.2  # optima closer than this are one
+DIP = 0.5  # a term that falls to this share of its size may have crossed zero
+HOPELESS = 300.0  # a sign change that costs this much χ² before any adjustment is dropped
+OUTSIDE = 0.5  # so is one that costs this share of what the fit's own valley would
+RIVAL_SLACK = 40.0  # the same after a descent; the smoothing can make up less
+MOST_FLIPS = 4000  # sign changes tried, times the terms: each is a whole propagation
+MOST_RIVALS = 12  # descents from them
+MOST_WANDERING_TERMS = 25  # among more, random shapes are not right together
+
+# Records
+TIME_TOLERANCE = 0.05  # in steps; tables often round
+LEAST_SCATTER = 1e-5  # data without noise still needs weights; the model's own accuracy
+SCATTER_ROWS = 30  # rows that give an error of their own, to an eighth
+MOST_CORRELATED_ROWS = 1500  # of one probe, whose covariance is a dense matrix
+DISTRUST = 0.02  # of the modelled correlation: no combination of records may count as exact
+NOTABLE_MONITORING = 0.25  # the Γ·T from which that correlation matters
+INDEPENDENT = 5.0  # the log odds at which rows count as not sharing their shots
+REWEIGHT_SHIFT, REWEIGHT_ERROR = 0.15, 0.05  # changes in a record, and its error, that matter
+FEW_QUBITS = 6  # above this, one qubit's fault hardly shows in the sum
+FEWEST_BINS, BIN_BIAS = 200, 0.35  # dense records are merged, up to this bias in errors
+VALUE_ROWS, SLOPE_ROWS = 50_000, 6_000  # of a patch; Gauss-Newton needs only rough derivatives
+ROUGH = 0.03  # the truncation error up to which a region serves for derivatives
+FAINT = 0.3  # the truncation error aimed for, as a share of the shot noise
+
+# Single shots
+MOST_PURE_QUBITS, MOST_NOISY_QUBITS = 14, 7  # 16 states then fill a processor's cache
+PATIENCE = 1.5e11  # rows updated, some ten minutes of one core; past it the default is smooth
+SHOTS_PER_UNKNOWN = 3  # with fewer, the scores' outer products are no Fisher matrix
+SCREENING_SHOTS, GROWTH_SHOTS, SETTLING_SHOTS = 1500, 6000, 40_000  # the search's shares
+FIRST_NOISE = 0.1  # of its prior's width: a model with none takes each error for a miracle
+BLURRED_SHOTS, LEAST_BLUR, MOST_BLUR = 100, 2e-4, 0.2  # see `likelihood.shots.blur_for`
+LAGS = 2  # steps over which innovations are tested for memory
+LEAST_VARIANCE = 20.0  # a sum of outcomes with less is too far from normal to judge
+
+# Missing terms
+ALL_PAIRS_QUBITS, ALL_PAIRS_IF_POOR = 4, 6  # up to these sizes distant pairs are tried too
+SHORTLIST = 200  # terms for which the model is let adjust, which is a solve each
+CHANGING = 12.0  # the χ² that a slope and a bend must add for a term to count as changing
+MOST_LISTED, MOST_ADDED = 5, 10  # past these the first-order ranking means little
+
+# Linear algebra
+LARGEST_DENSE = 1600  # unknowns; past this a band is faster
+NEIGHBORHOOD, SPARSE_NEIGHBORHOOD = 900, 300  # unknowns that one block's marginal integrates out
+SAMPLED_TERMS = 25  # enough to judge the size of all
+
+# The paper's estimator
+REPLICAS, REPLICA_WORK = 50, 1e8  # the default bootstrap, and the work up to which it is quick
+CONDITION_LOSS = 10.0  # noise amplified this much more than at t = 0 earns a warning
+LOCAL_ROWS = 15_000  # of a patch; all are held at once

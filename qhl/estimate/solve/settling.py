@@ -1,0 +1,112 @@
+"""From near an optimum to the optimum itself, with the smoothings that go with it."""
+
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from qhl.estimate import settings
+from qhl.estimate.prior.kernels import shapes_on
+from qhl.estimate.prior.smoothing import Marginal, Smoothing, average_smoothings, block_posterior
+from qhl.estimate.solve.descent import Goodness, Likelihood, descend
+from qhl.estimate.solve.linear import Prior, Quadratic, gaussian, marginals
+from qhl.estimate.unknowns import Function, Unknowns
+from qhl.model.arrays import Floats
+
+Kind = TypeVar("Kind", bound=Likelihood)
+
+
+class Smoothed(NamedTuple):
+    """A quadratic with its prior, and a marginal and perhaps a smoothing for each member."""
+
+    quadratic: Quadratic
+    prior: Prior
+    marginals: list[Marginal]
+    smoothings: dict[int, Smoothing]
+
+    def fitted(self) -> float:
+        """The effective number of unknowns."""
+        pairs = zip(self.marginals, self.prior, strict=True)
+        spreads = ((block_posterior(own, factor)[1], own.information) for own, factor in pairs)
+        return float(sum(np.sum(spread * (matrix @ spread)) for spread, matrix in spreads))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Generic[Kind]):
+    """An optimum. `failure` says how the descent ended if it did not converge."""
+
+    likelihood: Kind
+    smoothed: Smoothed
+    vector: Floats
+    goodness: Goodness
+    failure: str | None
+
+    @property
+    def in_doubt(self) -> bool:
+        return bool(self.failure or self.goodness.doubtful)
+
+
+def smooth_all(unknowns: Unknowns, quadratic: Quadratic, prior: Prior) -> Smoothed:
+    """Each function's smoothings in turn, given the others' typical ones."""
+    members = unknowns.members
+    prior = [
+        f if isinstance(m, Function) else m.prior() for m, f in zip(members, prior, strict=True)
+    ]
+    found, smoothings = [], {}
+    usual = settings.USUAL * np.sqrt(
+        np.mean(unknowns.coefficients(quadratic.point) ** 2) + unknowns.duration**-2
+    )
+    for index, marginal in enumerate(
+        marginals(quadratic, prior, unknowns.blocks, range(len(prior)))
+    ):
+        found.append(marginal)
+        if isinstance(member := members[index], Function):
+            shapes = shapes_on(member.splines)
+            smoothings[index] = average_smoothings(
+                marginal, shapes, member.width, usual, unknowns.widest
+            )
+            prior[index] = smoothings[index].typical()
+    return Smoothed(quadratic, prior, found, smoothings)
+
+
+def settle(likelihood: Kind, vector: Floats, prior: Prior) -> Fit[Kind]:
+    """Alternate between smoothing, descending and weighting the data, until none of them moves."""
+    unknowns = likelihood.unknowns
+    enough = 1 + settings.SETTLED * len(unknowns.setup.unknown_terms)
+    aim = settings.NONLINEAR_SETTLED if unknowns.named else enough
+    likelihood = likelihood.reweighted(vector, 0.0)
+    smoothed = smooth_all(unknowns, quadratic := likelihood.quadratic(vector), prior)
+    for turn in range(1, settings.ROUNDS + 1):
+        end = descend(likelihood, quadratic, smoothed.prior, aim)
+        quadratic, vector = end.quadratic, end.best
+        held = replace(quadratic, score=quadratic.score + end.force)
+        smoothed = smooth_all(unknowns, held, smoothed.prior)
+        updated = likelihood.reweighted(vector, fitted := smoothed.fitted())
+        if (updated is likelihood and end.moves <= 1 and turn > 1) or turn == settings.ROUNDS:
+            break
+        if updated is not likelihood:
+            likelihood, quadratic = updated, updated.quadratic(vector)
+    goodness = likelihood.goodness(vector, fitted)
+    # A standard error of a poor fit is larger, and so is the way that may be left.
+    excess = max(1.0, (goodness.chi2 or 0) / max(goodness.dof, 1))
+    return Fit(
+        likelihood,
+        smoothed,
+        vector,
+        goodness,
+        None if end.remaining < enough * excess else end.stop,
+    )
+
+
+def deviance(fit: Fit, judge: Likelihood) -> float:
+    """−2 log of the evidence around an optimum, over all smoothings, by the weights of `judge`."""
+    quadratic, prior, found, smoothings = fit.smoothed
+    factor, precision, whitened = gaussian(quadratic, prior)
+    way, left = factor @ whitened - fit.vector, quadratic.score_at(fit.vector)
+    gain = 2 * left @ way - way @ (quadratic.information @ way)
+    untypical = sum(
+        smoothing.log_evidence - float(block_posterior(found[index], prior[index])[2])
+        for index, smoothing in smoothings.items()
+    )
+    occam = float(whitened @ whitened) + precision.log_determinant - 2 * untypical
+    return judge.cost(fit.vector) - float(gain) + occam

@@ -1,0 +1,96 @@
+"""The blind search: from what was programmed, and from other starts while the fit is in doubt."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from qhl.estimate import settings
+from qhl.estimate.solve.descent import Likelihood, descend
+from qhl.estimate.solve.settling import Fit, Kind, deviance, settle
+from qhl.estimate.solve.windows import Windows, grow
+from qhl.estimate.unknowns import TIME_OFFSET, Function, Unknowns
+from qhl.model.arrays import Floats
+
+
+def search(likelihood: Kind, starts: Iterable[Windows]) -> Fit[Kind]:
+    best, unknowns = None, likelihood.unknowns
+    for windows in starts:
+        vector, size = grow(windows)
+        if best and best.likelihood.cost(vector) > best.likelihood.cost(best.vector):
+            continue
+        fit = settle(likelihood, vector, unknowns.prior(size))
+        best = _better(best, fit) if best else fit
+        if not best.in_doubt:
+            break
+    assert best is not None
+    if TIME_OFFSET not in unknowns.owners:
+        return best
+    # An offset of whole periods fits as well as none, and a wide search may have landed on one.
+    start = best.vector * (np.arange(unknowns.size) != unknowns.column(TIME_OFFSET))
+    return _better(best, settle(best.likelihood, start, best.smoothed.prior))
+
+
+def _better(old: Fit[Kind], new: Fit[Kind]) -> Fit[Kind]:
+    return min(old, new, key=lambda fit: deviance(fit, new.likelihood))
+
+
+def other_starts(plain: Windows) -> Iterator[Windows]:
+    """The best of seeded random constants and parameters, on the first window and on the whole.
+
+    A start at zero fails where the state turns far between records, or before the first one.
+    """
+    likelihood, first, cheap = plain.likelihood, plain.first, plain.cheap
+    unknowns, random = likelihood.unknowns, np.random.default_rng(0)
+    last, zero = len(unknowns.times) - 1, np.zeros(unknowns.size)
+    # Steps cannot tell a coefficient past π/2 per step from a slower one.
+    fastest = min(np.pi / 2 * unknowns.widest, settings.SCREENED_PHASE / unknowns.duration)
+
+    def draws(count: int, largest: float) -> list[Floats]:
+        return [_draw(unknowns, share, largest, random) for share in np.linspace(0.1, 1, count)]
+
+    early = draws(
+        settings.STARTS if cheap else settings.KEPT_STARTS, min(fastest, 6 / unknowns.times[first])
+    )
+    kept = _best_ends(likelihood.until(first, zero), early, unknowns.times[first])
+    yield from (
+        replace(plain, start=start) for start in kept[: settings.KEPT_STARTS if cheap else 1]
+    )
+    if cheap:
+        whole = likelihood.screening()
+        late = sorted(draws(settings.SCREENED_STARTS, fastest), key=whole.cost)
+        kept = _best_ends(whole, late[: 2 * settings.KEPT_STARTS], unknowns.duration)
+        yield from (
+            replace(plain, start=start, first=last) for start in kept[: settings.KEPT_STARTS]
+        )
+
+
+def _draw(unknowns: Unknowns, share: float, largest: float, random: np.random.Generator) -> Floats:
+    vector = np.zeros(unknowns.size)
+    for block in unknowns.blocks[: len(unknowns.free_terms)]:
+        vector[block] = share * largest * random.uniform(-1, 1)
+    if unknowns.named:
+        named, block = unknowns.named
+        vector[block] = share * named.reaches * random.normal(size=named.size)
+    return np.clip(vector, *unknowns.bounds.T)
+
+
+def _best_ends(likelihood: Likelihood, starts: list[Floats], span: float) -> list[Floats]:
+    """The distinct ends of descents in which the functions stay constant, the best first."""
+    unknowns = likelihood.unknowns
+    prior = [
+        np.full((member.size, 1), member.width)
+        if isinstance(member, Function)
+        else member.prior(unknowns.widest)
+        for member in unknowns.members
+    ]
+    ends = [
+        descend(likelihood, likelihood.quadratic(start), prior, settings.WINDOW_SLACK)
+        for start in filter(unknowns.feasible, starts)
+    ]
+    kept: list[Floats] = []
+    for end in sorted(ends, key=lambda end: end.objective):
+        gaps = (unknowns.changes(end.best) - unknowns.changes(other) for other in kept)
+        if all(np.abs(gap).max() * span > settings.SAME_PHASE for gap in gaps):
+            kept.append(end.best)
+    return kept

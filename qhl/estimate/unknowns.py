@@ -1,0 +1,372 @@
+"""The kinds of unknown, and the vector that holds them all. A new kind is a class here.
+
+Each kind knows its size, its prior, what it changes, and the derivative of that. It holds
+differences from what was expected, so a blind start is zero.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from qhl.dynamics.channels import Channel, experiment_channels
+from qhl.dynamics.schedule import Schedule
+from qhl.dynamics.simulation import known_rates
+from qhl.estimate import settings
+from qhl.estimate.likelihood.observations import Observations
+from qhl.estimate.prior.kernels import shapes_on
+from qhl.estimate.prior.splines import Splines, make_splines
+from qhl.model.arrays import Flags, Floats, Integers
+from qhl.model.hamiltonian import coefficient_table, with_values
+from qhl.model.noise import CHANNELS, Noise, NoisePrior, Readout, no_noise, vague_noise
+from qhl.model.parameters import parameter_reaches, parameter_slopes
+from qhl.model.setup import Setup, with_known_terms
+
+TRIAL_SHAPES = 3
+TIME_OFFSET = Channel("time_offset", "")
+
+# For each time, the entries of a block that matter, and a number for each.
+Slopes = tuple[Integers, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    """A number added to a term, a noise channel or the time offset, with a prior of this `width`.
+    It stays below `most`."""
+
+    target: Channel
+    width: float
+    most: float = np.inf
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    @property
+    def targets(self) -> tuple[Channel, ...]:
+        return (self.target,)
+
+    def bounds(self) -> Floats:
+        return np.full((self.size, 2), (-np.inf, self.most))
+
+    def scales(self, duration: float) -> Floats:
+        """For each entry, a step that matters."""
+        natural = 1 / duration if self.target.kind == "term" else self.width
+        return np.full(self.size, natural * np.sqrt(self.size))
+
+    def prior(self, guess: float | None = None) -> Floats:
+        """F, so that the block is F·u with u standard normal. The search has a `guess` of how
+        large the terms are, and without one the prior holds nothing back."""
+        return np.eye(self.size) * (guess if guess and self.target.kind == "term" else self.width)
+
+    def basis(self, times: Floats) -> Slopes:
+        return np.zeros((len(times), 1), dtype=int), np.ones((len(times), 1))
+
+    def change(self, values: Floats, target: Channel, times: Floats) -> Floats:
+        columns, basis = self.basis(times)
+        return np.vecdot(values[columns], basis)
+
+    def slopes(self, values: Floats, target: Channel, times: Floats, weights: Floats) -> Slopes:
+        """The derivatives of weights·change."""
+        columns, basis = self.basis(times)
+        return columns, basis * weights[:, None]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Function(Constant):
+    """The same as any function of time."""
+
+    splines: Splines
+
+    @property
+    def size(self) -> int:
+        return len(self.splines.nodes)
+
+    def prior(self, guess: float | None = None) -> Floats:
+        return super().prior(guess) @ shapes_on(self.splines).flexible if guess else super().prior()
+
+    def basis(self, times: Floats) -> Slopes:
+        return self.splines.basis(times)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trial(Constant):
+    """Polynomials in a term that the model lacks. They stay zero, and serve the score test."""
+
+    duration: float
+
+    @property
+    def size(self) -> int:
+        return TRIAL_SHAPES
+
+    def basis(self, times: Floats) -> Slopes:
+        shapes = np.polynomial.legendre.legvander(2 * times / self.duration - 1, self.size - 1)
+        return np.tile(np.arange(self.size), (len(times), 1)), shapes
+
+
+@dataclass(frozen=True, eq=False)
+class Named:
+    """All named parameters as one block, since an expression need not be linear in them."""
+
+    setup: Setup
+    duration: float
+
+    @property
+    def size(self) -> int:
+        return len(self.setup.parameters)
+
+    @cached_property
+    def targets(self) -> tuple[Channel, ...]:
+        terms = [Channel("term", term) for term in self.setup.parametric_terms]
+        return (*terms, *(Channel("parameter", name) for name in self.setup.parameters))
+
+    @cached_property
+    def reaches(self) -> Floats:
+        return parameter_reaches(self.setup.hamiltonian, self.setup.parameters, self.duration)
+
+    def bounds(self) -> Floats:
+        return np.array(
+            [(p.min - p.start, p.max - p.start) for p in self.setup.parameters.values()]
+        )
+
+    def scales(self, duration: float) -> Floats:
+        return self.reaches
+
+    def prior(self, guess: float | None = None) -> Floats:
+        return np.diag(self.reaches * (1 if guess else settings.FLAT))
+
+    def numbers(self, values: Floats) -> dict[str, float]:
+        pairs = zip(self.setup.parameters.items(), values.tolist(), strict=True)
+        return {name: min(max(p.start + value, p.min), p.max) for (name, p), value in pairs}
+
+    def change(self, values: Floats, target: Channel, times: Floats) -> Floats:
+        if target.kind == "parameter":
+            return np.full(len(times), values[list(self.setup.parameters).index(target.pauli)])
+        programmed = self.setup.expression(target.pauli)
+        return programmed.bound(self.numbers(values))(times) - programmed(times)
+
+    def slopes(self, values: Floats, target: Channel, times: Floats, weights: Floats) -> Slopes:
+        names = list(self.setup.parameters)
+        if target.kind == "parameter":
+            return np.full((len(times), 1), names.index(target.pauli)), weights[:, None]
+        formula = self.setup.expression(target.pauli).bound(self.numbers(values))
+        columns = [names.index(name) for name in formula.names]
+        found = parameter_slopes(formula, self.reaches[columns], times, weights, self.duration)
+        return np.tile(columns, (len(times), 1)), found
+
+
+Unknown = Constant | Named
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """The `members` one after another in a vector. `times` are the record times, from 0."""
+
+    setup: Setup
+    times: Floats
+    splines: Splines
+    members: tuple[Unknown, ...]
+    expected_noise: Noise | None
+
+    @cached_property
+    def channels(self) -> tuple[Channel, ...]:
+        return experiment_channels(self.setup, noisy=self.expected_noise is not None)
+
+    @cached_property
+    def blocks(self) -> tuple[slice, ...]:
+        ends = np.cumsum([member.size for member in self.members]).tolist()
+        return tuple(map(slice, [0, *ends], ends))
+
+    @cached_property
+    def owners(self) -> dict[Channel, list[int]]:
+        """The members that change each target."""
+        owners = defaultdict(list)
+        for index, member in enumerate(self.members):
+            for target in member.targets:
+                owners[target].append(index)
+        return dict(owners)
+
+    @property
+    def size(self) -> int:
+        return self.blocks[-1].stop
+
+    @property
+    def free_terms(self) -> tuple[str, ...]:
+        """The terms of the first members: functions, and then constants."""
+        return self.setup.varying_terms + self.setup.constant
+
+    @property
+    def named(self) -> tuple[Named, slice] | None:
+        pairs = zip(self.members, self.blocks, strict=True)
+        return next(((m, block) for m, block in pairs if isinstance(m, Named)), None)
+
+    @property
+    def duration(self) -> float:
+        return float(self.times[-1])
+
+    @cached_property
+    def widest(self) -> float:
+        return _widest(self.times)
+
+    @cached_property
+    def scales(self) -> Floats:
+        return np.concatenate([member.scales(self.duration) for member in self.members])
+
+    @cached_property
+    def bounds(self) -> Floats:
+        return np.concatenate([member.bounds() for member in self.members])
+
+    def prior(self, guess: float | None = None) -> list[Floats]:
+        return [member.prior(guess) for member in self.members]
+
+    def column(self, target: Channel) -> int:
+        """The first entry that changes a target, or −1."""
+        return self.blocks[self.owners[target][0]].start if target in self.owners else -1
+
+    def expected(self, target: Channel, times: Floats) -> Floats:
+        """What a target is when the vector is zero."""
+        if target.kind == "term":
+            return coefficient_table(self.setup.hamiltonian, [target.pauli], times)[0]
+        if target.kind in CHANNELS:
+            return np.full(len(times), getattr(self.expected_noise, target.kind)[target.qubit])
+        start = self.setup.parameters[target.pauli].start if target.kind == "parameter" else 0.0
+        return np.full(len(times), start)
+
+    def change(self, vector: Floats, target: Channel, times: Floats) -> Floats:
+        parts = (
+            self.members[index].change(vector[self.blocks[index]], target, times)
+            for index in self.owners.get(target, ())
+        )
+        return sum(parts, np.zeros(len(times)))
+
+    def changes(self, vector: Floats) -> Floats:
+        """Of the unknown terms at the nodes, in shape (term, node)."""
+        targets = (Channel("term", term) for term in self.setup.unknown_terms)
+        return np.array([self.change(vector, target, self.splines.nodes) for target in targets])
+
+    def coefficients(self, vector: Floats) -> Floats:
+        """The same with the programmed part."""
+        return self._programmed + self.changes(vector)
+
+    @cached_property
+    def _programmed(self) -> Floats:
+        return self.setup.applied(self.setup.unknown_terms, self.splines.nodes)
+
+    def feasible(self, vector: Floats) -> bool:
+        """Whether the coefficients exist, and are slow enough to follow."""
+        phases = np.abs(self.changes(vector)).mean(axis=1) * self.duration
+        return bool(phases.sum() < settings.MOST_PHASE)
+
+    def setup_at(self, vector: Floats) -> Setup:
+        """With the vector's named parameters as what is programmed."""
+        if self.named is None:
+            return self.setup
+        numbers = self.named[0].numbers(vector[self.named[1]])
+        return replace(self.setup, hamiltonian=with_values(self.setup.hamiltonian, numbers))
+
+    def noise(self, vector: Floats) -> Noise:
+        """With the readout as the vector has it. For the decay, see `rates`."""
+        noise = vars(self.expected_noise or no_noise(self.setup.qubits))
+        values = {name: np.array(row, dtype=float) for name, row in noise.items()}
+        for target in (t for t in self.owners if isinstance(CHANNELS.get(t.kind), Readout)):
+            values[target.kind][target.qubit] += vector[self.column(target)]
+        return Noise(**values)
+
+    def rates(self, vector: Floats) -> Callable[[Floats], Floats]:
+        """The function from times to the rates of all channels, in shape (channel, time)."""
+        known = known_rates(self.setup, self.channels, self.expected_noise)
+
+        def rates(times: Floats) -> Floats:
+            table = known(times)
+            for number, channel in enumerate(self.channels):
+                if channel in self.owners:
+                    table[number] += self.change(vector, channel, times)
+            return np.nan_to_num(table, posinf=0, neginf=0)
+
+        return rates
+
+    def slopes_of(
+        self, vector: Floats, target: Channel, times: Floats, weights: Floats
+    ) -> Iterator[Slopes]:
+        for index in self.owners.get(target, ()):
+            block = self.blocks[index]
+            columns, slopes = self.members[index].slopes(vector[block], target, times, weights)
+            yield block.start + columns, slopes
+
+    def slopes(self, vector: Floats, schedule: Schedule) -> sparse.csr_array:
+        """d amount / d vector for each operation."""
+        order = np.argsort(schedule.channel, kind="stable")
+        ends = np.searchsorted(schedule.channel[order], np.arange(len(self.channels)), "right")
+        entries = [
+            (np.repeat(own, columns.shape[1]), columns.ravel(), slopes.ravel())
+            for channel, own in zip(self.channels, np.split(order, ends), strict=False)
+            for columns, slopes in self.slopes_of(
+                vector, channel, schedule.time[own], schedule.weight[own]
+            )
+        ]
+        row, column, slope = map(np.concatenate, zip(*entries, strict=True))
+        kept, shape = slope != 0, (len(order), self.size)
+        return sparse.csr_array((slope[kept], (row[kept], column[kept])), shape=shape)
+
+    def readout_slopes(self, part: str, qubit: Integers, direct: Flags) -> sparse.csr_array:
+        """d (each reading's "loss" or "offset") / d vector."""
+        table = [
+            [self.column(Channel(f"{kind}_{part}", f"Z{q}")) for q in range(self.setup.qubits)]
+            for kind in ("weak", "direct")
+        ]
+        column = np.array(table)[direct.astype(int), qubit]
+        entries = (
+            np.ones(np.sum(column >= 0)),
+            column[column >= 0],
+            np.append(0, np.cumsum(column >= 0)),
+        )
+        return sparse.csr_array(entries, shape=(len(qubit), self.size))
+
+    def with_trials(self, terms: tuple[str, ...]) -> "Unknowns":
+        setup = with_known_terms(self.setup, {t: 0.0 for t in terms if t not in self.setup.terms})
+        trials = (Trial(Channel("term", t), self.widest, duration=self.duration) for t in terms)
+        return replace(self, setup=setup, members=(*self.members, *trials))
+
+
+def make_unknowns(
+    setup: Setup, observations: Observations, noise: NoisePrior | None = None, nodes: int = 0
+) -> Unknowns:
+    """`noise` comes from calibration or a device's own data. Unless learned, it is held fixed."""
+    times, widest = observations.times, _widest(observations.times)
+    splines = make_splines(times, nodes or settings.NODES, stepwise=setup.evolution != "continuous")
+    members: list[Unknown] = [
+        *(Function(Channel("term", term), widest, splines=splines) for term in setup.varying_terms),
+        *(Constant(Channel("term", term), widest) for term in setup.constant),
+        *[Named(setup, times[-1])] * bool(setup.parameters),
+    ]
+    if setup.learns_noise:
+        noise = noise or vague_noise(setup.qubits, times[-1])
+        members += _noise_members(setup, observations, noise, splines)
+    if setup.learn_time_offset:
+        members.append(Constant(TIME_OFFSET, settings.OFFSET_WIDTH * times[-1]))
+    return Unknowns(setup, times, splines, tuple(members), noise.mean if noise else None)
+
+
+def _noise_members(
+    setup: Setup, observations: Observations, noise: NoisePrior, splines: Splines
+) -> Iterator[Constant]:
+    for name, kind in CHANNELS.items():
+        qubits = np.arange(setup.qubits)
+        if isinstance(kind, Readout):
+            qubits = np.unique(
+                observations.records.qubit[(observations.strength == 1) == kind.direct]
+            )
+        for qubit in qubits.tolist():
+            target, width = Channel(name, f"Z{qubit}"), getattr(noise.width, name)[qubit]
+            if {name, f"{name} {qubit}"} & set(setup.learn_rates):
+                yield Function(target, width, splines=splines)
+            else:
+                yield Constant(target, width, kind.most - getattr(noise.mean, name)[qubit])
+
+
+def _widest(times: Floats) -> float:
+    """The scale of the largest coefficient that records at this spacing could tell."""
+    return 1 / float(np.median(np.diff(times)))
