@@ -38,6 +38,7 @@ def score(seed: int, method: str) -> Score:
             "held": int(np.sum(np.abs(error) < 1.96 * stderr)),
             "rms": float(np.sqrt(np.mean(error**2))),
             "stderr": float(np.sqrt(np.mean(stderr**2))),
+            "median stderr": float(np.median(stderr)),
             "far": bool(np.mean(np.abs(error) > 4 * stderr) >= 1 / 6),
             "undetermined": term in result.unidentifiable,
             "warned": term in named or result.fits is False,
@@ -78,7 +79,10 @@ def silently_wrong(scores: Iterable[Score]) -> list[int]:
 def summary(scores: Sequence[Score]) -> list[str]:
     """For the fits of one method."""
     terms, every = terms_of(scores), [term for fit in scores for term in fit["terms"]]
-    error, stderr = (np.nanmedian([term[key] for term in terms]) for key in ("rms", "stderr"))
+    error, stderr, usual = (
+        np.nanmedian([t[key] for t in terms]) for key in ("rms", "stderr", "median stderr")
+    )
+    warned = sum(any("stderr nor" not in text for text in fit["warnings"]) for fit in scores)
     families = {
         family: coverage([term for term in terms if term["family"] == family])
         for family in sorted({term["family"] for term in terms})
@@ -90,12 +94,13 @@ def summary(scores: Sequence[Score]) -> list[str]:
     return [
         f"{len(scores)} problems, {len(every)} terms, {len(every) - len(terms)} undetermined; "
         f"{np.mean([fit['seconds'] for fit in scores]):.2f} s a fit",
-        f"coverage {coverage(terms):.1%}; median rms {error:.4f}, stderr/rms {stderr / error:.2f}",
+        f"coverage {coverage(terms):.1%}; median rms {error:.4f}, "
+        f"stderr/rms {usual / error:.2f} (by each term's rms stderr, {stderr / error:.2f})",
         ", ".join(f"{name} {share:.1%}" for name, share in families.items()),
         ", ".join(f"Γ = {name:g}: {share:.1%}" for name, share in gammas.items()),
         f"wrong with no warning: {silently_wrong(scores)}",
         f"rejected: {[fit['seed'] for fit in scores if fit['rejected']]}",
-        f"with any warning: {sum(any('stderr nor' not in w for w in f['warnings']) for f in scores)}",
+        f"with any warning: {warned}",
     ]
 
 

@@ -1,6 +1,5 @@
 """The one door to the estimators: data and an experiment in, an estimate with its posterior out."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -132,15 +131,7 @@ def _trajectory(likelihood: ShotLikelihood, observations: Observations) -> Estim
     windows = Windows(
         few, _with_some_noise(unknowns, np.zeros(unknowns.size)), 2, settings.SHOT_SLACK
     )
-
-    def starts() -> Iterator[Windows]:
-        yield windows
-        # The averaged records have a smoother likelihood, and their search tries many starts.
-        if unknowns.setup.qubits <= EXACT_QUBITS:
-            averaged = _search_records(unknowns, observations)[0].vector
-            yield replace(windows, start=_with_some_noise(unknowns, averaged))
-
-    fit = search(many, starts())
+    fit = search(many, [windows])
     if many is not likelihood:
         fit = settle(likelihood, fit.vector, fit.smoothed.prior)
     optima = weigh_rivals(fit, observations.records, windows)

@@ -20,9 +20,9 @@ NODES = 100  # one for each step of any circuit
 MOST_NODES, MOST_COEFFICIENTS = 300, 1500  # for a second try, since a pulse may be shorter
 SHORTEST, LONGEST = 2.0, 2.0  # the lengths of a process: in node spacings, and in T
 FAINTEST = 1.0  # its least size, in standard errors of its best seen shape
-USUAL = 1.0  # the scale of the half-Cauchy prior on sizes, in the rms of all coefficients
+USUAL = 0.7  # the scale of the half-Cauchy prior on sizes, in the rms of all coefficients
 FADING = 0.7  # the time, in T, over which an oscillating process fades
-FEATURE_ODDS = 0.3  # of one more pulse or jump
+PULSE_ODDS, JUMP_ODDS = 0.2, 0.4  # of one more; a jump that goes unseen does the more harm
 MOST_FEATURES = 6  # a process serves better past this
 FEATURE_FREEDOM = 0.4  # how far a feature's place, width and edge may give, by its height
 PICKS = 100  # smoothings that stand for all in a band
@@ -34,11 +34,14 @@ FIRST_SIZE = 0.1  # of the terms, in widest: a step then turns the state only a 
 ROUGHNESS = 0.3  # of the search's prior, so that a pulse does not make it wide for all
 FIRST_ROWS = 6  # records per unknown term in the first window
 GROWTH = 0.5  # how much longer each window is than the last
-LOST_TRACK = 0.7  # past a miss of this share of the records, a descent might catch up by a whole turn
+LOST_TRACK = (
+    0.7  # past a miss of this share of the records, a descent might catch up by a whole turn
+)
 WINDOW_SLACK = 10.0  # the χ² that a window may leave ungained; it only has to start the next
 RECORD_SLACK, SHOT_SLACK = 1.5, 0.1  # more for each unknown; outer products understate the way
 SETTLED = 0.5  # the same per term at the end, where the quadratic bridges the rest
 NONLINEAR_SETTLED = 0.01  # the same in all with named parameters, for which it cannot
+STRIDE = 0.25  # the longest step of a term, in widest; a longer one may land on an alias
 MOVES = 40  # steps of a descent; a sound one takes under ten
 SHORTENINGS = 10  # tries at a step, each at least twice as short
 ROUNDS = 6  # of choosing the smoothing and descending
@@ -52,10 +55,13 @@ SCREENED_STARTS, SCREENED_PHASE = 400, 200.0  # the same, judged at once on the 
 CHEAP = 3e6  # updated numbers per propagation up to which all those starts take seconds
 SAME_PHASE = 0.2  # optima closer than this are one
 DIP = 0.5  # a term that falls to this share of its size may have crossed zero
+CROSSING = 3  # nodes on each side of a zero within which it may have crossed otherwise
+CUTS = 5  # evenly spaced times at which a wide posterior is mirrored as well
 HOPELESS = 300.0  # a sign change that costs this much χ² before any adjustment is dropped
 OUTSIDE = 0.5  # so is one that costs this share of what the fit's own valley would
 RIVAL_SLACK = 40.0  # the same after a descent; the smoothing can make up less
 MOST_FLIPS = 4000  # sign changes tried, times the terms: each is a whole propagation
+MOST_JOINT_SIGNS = 32  # products of the reads' symmetries that are all tried
 MOST_RIVALS = 12  # descents from them
 MOST_WANDERING_TERMS = 25  # among more, random shapes are not right together
 
@@ -93,7 +99,6 @@ MOST_LISTED, MOST_ADDED = 5, 10  # past these the first-order ranking means litt
 # Linear algebra
 LARGEST_DENSE = 1600  # unknowns; past this a band is faster
 NEIGHBORHOOD, SPARSE_NEIGHBORHOOD = 900, 300  # unknowns that one block's marginal integrates out
-SAMPLED_TERMS = 25  # enough to judge the size of all
 
 # The paper's estimator
 REPLICAS, REPLICA_WORK = 50, 1e8  # the default bootstrap, and the work up to which it is quick

@@ -199,6 +199,10 @@ class Unknowns:
         return self.setup.varying_terms + self.setup.constant
 
     @property
+    def free_size(self) -> int:
+        return sum(member.size for member in self.members[: len(self.free_terms)])
+
+    @property
     def named(self) -> tuple[Named, slice] | None:
         pairs = zip(self.members, self.blocks, strict=True)
         return next(((m, block) for m, block in pairs if isinstance(m, Named)), None)
@@ -249,10 +253,10 @@ class Unknowns:
 
     def coefficients(self, vector: Floats) -> Floats:
         """The same with the programmed part."""
-        return self._programmed + self.changes(vector)
+        return self.programmed + self.changes(vector)
 
     @cached_property
-    def _programmed(self) -> Floats:
+    def programmed(self) -> Floats:
         return self.setup.applied(self.setup.unknown_terms, self.splines.nodes)
 
     def feasible(self, vector: Floats) -> bool:

@@ -11,13 +11,13 @@ import numpy as np
 
 from qhl.errors import InputError
 from qhl.estimate.inference.estimate import Estimate
-from qhl.estimate.inference.residuals import misfits
 from qhl.files.disk import check_folder, read_json, write_atomically, write_json
 from qhl.files.experiment_file import experiment_document
 from qhl.files.run_directory import is_run, package_versions
 from qhl.files.tables import csv_text
 from qhl.model.experiment import Experiment
 from qhl.records.averaged import Records
+from qhl.records.residuals import misfits
 
 COEFFICIENTS, SUMMARY, REPORT = "coefficients.csv", "summary.json", "report.html"
 

@@ -66,7 +66,9 @@ def parameter_names(coefficient: Coefficient) -> tuple[str, ...]:
 def coefficient_edges(coefficient: Coefficient, end: float) -> Floats:
     """The times up to `end` at which it is known to jump or kink."""
     if isinstance(coefficient, Samples):
-        times = np.array([coefficient.times[0] - end, *coefficient.times, coefficient.times[-1] + end])
+        times = np.array(
+            [coefficient.times[0] - end, *coefficient.times, coefficient.times[-1] + end]
+        )
         values = np.pad(coefficient.values, 1, "edge")
         before, after = np.diff(times)[:-1], np.diff(times)[1:]
         chord = (after * values[:-2] + before * values[2:]) / (before + after)

@@ -1,6 +1,6 @@
 """Averaged records, as a table with a row for each measured mean."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from qhl.errors import InputError, counted, located, shown
 from qhl.model.arrays import Flags, Floats, Integers
-from qhl.model.probes import parse_probe
+from qhl.model.probes import eigenstates, parse_probe
 
 AXES = "XYZ"
 Z_AXIS = 2
@@ -128,3 +128,13 @@ def _numbers(name: str, column: ArrayLike) -> Floats:
         return np.array(column, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name}: must be numbers ({error})") from None
+
+
+def used_axes(records: Records, along_z: Flags) -> Iterator[list[set[str]]]:
+    """For each probe and qubit, the axes in which it is prepared or read, and Z if `along_z`."""
+    for index in np.unique(records.probe_index):
+        states = zip(eigenstates(records.probes[index]), along_z.tolist(), strict=True)
+        used = [{state[0], *"Z" * has_z} for state, has_z in states]
+        for code in np.unique((3 * records.qubit + records.axis)[records.probe_index == index]):
+            used[code // 3].add(AXES[code % 3])
+        yield used

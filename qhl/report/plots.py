@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qhl.estimate.inference.estimate import Estimate
-from qhl.estimate.inference.residuals import misfits
 from qhl.estimate.likelihood.observations import observable_names
+from qhl.records.residuals import misfits
 
 BLUE, RED, GREY = "#1f6fb2", "#c8402a", "#777777"
 _MOST_SERIES = 6

@@ -17,7 +17,6 @@ from qhl.estimate.inference.estimate import (
 )
 from qhl.estimate.inference.missing import MissingTerm, find_missing_terms
 from qhl.estimate.inference.posterior import Curves, Posterior, covariance, curves, output_times
-from qhl.estimate.inference.residuals import stray_records
 from qhl.estimate.inference.signs import cover
 from qhl.estimate.inference.undetermined import flat_directions, loose_parameters, rotating_frames
 from qhl.estimate.solve.descent import Goodness, either
@@ -27,6 +26,7 @@ from qhl.estimate.unknowns import TIME_OFFSET, Function, Named
 from qhl.model.arrays import Floats
 from qhl.model.noise import CHANNELS
 from qhl.records.averaged import Records
+from qhl.records.residuals import stray_records
 
 
 def conclude(
@@ -45,7 +45,7 @@ def conclude(
     named = [t.pauli if t.kind in ("term", "parameter") else None for t in each[0].targets]
     widening = np.where([name in lost or bool(fit.failure) for name in named], np.nan, excess**0.5)
     own, *rivals = (other._replace(stderr=widening[:, None] * other.stderr) for other in each)
-    covered = cover(own, rivals, optima.symmetries, len(terms))
+    covered = cover(own, rivals, optima.chances, optima.symmetries, len(terms))
     blindspots += covered.blindspots
     lost = {name for blindspot in blindspots for name in blindspot.names}
     sizes = [

@@ -45,25 +45,34 @@ def curves(unknowns: Unknowns, smoothed: Smoothed, vector: Floats) -> Curves:
     if setup.evolution == "continuous":
         both = setup.hamiltonian, unknowns.setup_at(vector).hamiltonian
         nodes, shares = window_quadrature(both, unknowns.duration)
-    at, weights = np.append(times, nodes), np.append(np.ones(len(times)), shares)
+    at, weights = (
+        np.append(times, nodes),
+        np.append(np.ones(len(times)), shares) * unknowns.duration,
+    )
     output = np.minimum(np.arange(len(at)), len(times))
     targets = list(
         dict.fromkeys([*(Channel("term", t) for t in setup.unknown_terms), *unknowns.owners])
     )
     expected, values, stderr, intercepts = np.zeros((4, len(targets), len(times) + 1))
     slopes = []
+
+    def summed(samples: Floats) -> Floats:
+        return np.bincount(output, weights * samples) / unknowns.duration
+
     for row, target in enumerate(targets):
         columns, entries = map(
             np.hstack, zip(*unknowns.slopes_of(vector, target, at, weights), strict=True)
         )
         place = np.repeat(output, columns.shape[1]), columns.ravel()
         slopes.append(
-            sparse.csr_array((entries.ravel(), place), shape=(len(times) + 1, len(vector)))
+            sparse.csr_array(
+                (entries.ravel() / unknowns.duration, place), shape=(len(times) + 1, len(vector))
+            )
         )
-        expected[row] = np.bincount(output, weights * unknowns.expected(target, at))
+        expected[row] = summed(unknowns.expected(target, at))
         index = unknowns.owners[target][-1]
         if isinstance(unknowns.members[index], Named):
-            values[row] = np.bincount(output, weights * unknowns.change(vector, target, at))
+            values[row] = summed(unknowns.change(vector, target, at))
             intercepts[row] = values[row] - slopes[-1] @ vector
             stderr[row] = np.sqrt(covariance(smoothed, slopes[-1].toarray()).diagonal())
         else:

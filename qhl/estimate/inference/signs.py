@@ -8,8 +8,8 @@ import numpy as np
 from qhl.estimate import settings
 from qhl.estimate.inference.posterior import BAND, Curves
 from qhl.estimate.inference.undetermined import Blindspot
-from qhl.estimate.solve.symmetry import as_signs, avoiding
 from qhl.model.arrays import Flags, Floats
+from qhl.model.symmetry import as_signs, avoiding
 
 
 class Covered(NamedTuple):
@@ -23,7 +23,9 @@ class Covered(NamedTuple):
     blindspots: list[Blindspot]
 
 
-def cover(own: Curves, rivals: Sequence[Curves], symmetries: list[int], terms: int) -> Covered:
+def cover(
+    own: Curves, rivals: Sequence[Curves], chances: Floats, symmetries: list[int], terms: int
+) -> Covered:
     """A solution that is far further from what was programmed is only named."""
     values, stderr = own.values, own.stderr
     names = np.array([t.pauli * (t.kind in ("term", "parameter")) for t in own.targets])
@@ -53,7 +55,7 @@ def cover(own: Curves, rivals: Sequence[Curves], symmetries: list[int], terms: i
         (near if kept[-1] else far).append((rival.values, rival.stderr))
     gaps = np.array([apart(*other) for other in near])
     mirrored = np.array([~apart(-other, error).any(axis=1) for other, error in near])
-    differs = gaps.any(axis=(0, 2))
+    differs = gaps.any(axis=0).any(axis=1)
     size_only = differs & np.all(mirrored | ~gaps.any(axis=2), axis=0)
     lost = (gaps.any(axis=0).mean(axis=1) > 0.5) | size_only
     remote = np.any([apart(*other) for other in far], axis=(0, 2)) & ~differs
@@ -61,8 +63,8 @@ def cover(own: Curves, rivals: Sequence[Curves], symmetries: list[int], terms: i
     def sentence(which: Flags) -> str:
         return (
             "Another solution fits about as well, with the opposite sign or another size of "
-            f"{', '.join(filter(None, names[which])) or 'the noise'} over some or all of the window. Other probes "
-            "or bases would settle it."
+            f"{', '.join(filter(None, names[which])) or 'the noise'} over some or all of the "
+            "window. Other probes or bases would settle it."
         )
 
     steady = size_only & (np.ptp(np.sign(values), axis=1) == 0) & (names != "")
@@ -81,5 +83,10 @@ def cover(own: Curves, rivals: Sequence[Curves], symmetries: list[int], terms: i
         blindspots.append(
             Blindspot((), f"{sentence(remote)} The one shown is far nearer to what was programmed.")
         )
-    covering = np.max([(np.abs(other - values) + error) / BAND for other, error in near], axis=0)
-    return Covered(np.maximum(stderr, covering), size_only, kept, signs, blindspots)
+    # Solutions that overlap are one wider peak. One that stands apart is covered however rare.
+    shares = np.append(chances[0], chances[1:][np.array(kept, dtype=bool)])[:, None, None]
+    seconds = np.array([(v - values) ** 2 + e**2 for v, e in [(values, stderr), *near[1:]]])
+    mixed = np.sqrt(np.sum(shares * seconds, axis=0) / shares.sum())
+    reach = np.array([(np.abs(other - values) + error) / BAND for other, error in near])
+    covering = np.max(reach * gaps.any(axis=2, keepdims=True), axis=0)
+    return Covered(np.maximum(mixed, covering), size_only, kept, signs, blindspots)

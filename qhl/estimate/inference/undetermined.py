@@ -77,20 +77,23 @@ def flat_directions(fit: Fit, reported: Floats) -> Iterator[Blindspot]:
 def loose_parameters(fit: Fit) -> Iterator[Blindspot]:
     """Those whose error exceeds their own scale, and those that the data bounds on one side only,
     as it does a rise much faster than the records."""
-    likelihood, quadratic = fit.likelihood, fit.smoothed.quadratic
-    unknowns, loose = likelihood.unknowns, []
+    likelihood, unknowns, loose = fit.likelihood, fit.likelihood.unknowns, []
     if unknowns.named is None:
         return
     (named, block), everything = unknowns.named, np.eye(unknowns.size)
     ways = covariance(fit.smoothed, everything[block], everything).T
-    errors, here = np.sqrt(ways[:, block].diagonal()), likelihood.cost(fit.vector)
+    errors = np.sqrt(ways[:, block].diagonal())
 
     def rise(step: Floats) -> float:
         """What a step of CLEAR errors really costs."""
         if np.any(likelihood.limits.rows @ (fit.vector + step) < likelihood.limits.floor - 1e-12):
             return np.inf
-        promised = step @ (quadratic.information @ step) - 2 * quadratic.score_at(fit.vector) @ step
-        return settings.CLEAR**2 + likelihood.cost(fit.vector + step) - here - float(promised)
+        return (
+            settings.CLEAR**2
+            + likelihood.cost(fit.vector + step)
+            - fit.cost
+            - fit.rise(fit.vector + step)
+        )
 
     for (name, value), way, error, reach in zip(
         named.numbers(fit.vector[block]).items(), ways, errors, named.reaches, strict=True

@@ -12,12 +12,12 @@ from qhl.model.arrays import Floats
 
 class Shapes(NamedTuple):
     """All of unit size, as (shape, coefficient, rank). A feature's first column is the pulse or
-    jump itself, and the others let it give. `flexible` allows any function, for use before the
+    jump itself, and the others let it give; `odds` are those of having it. `flexible` allows any function, for use before the
     smoothness is known."""
 
     processes: Floats
     features: Floats
-    chances: Floats
+    odds: Floats
     flexible: Floats
 
 
@@ -45,12 +45,13 @@ def shapes_on(splines: Splines) -> Shapes:
         np.column_stack([index >= at, edge * (index == at), edge * (index == at - 1), 0 * index])
         for at in index[1:]
     ]
-    chances = np.array([1 / len(group) for group in (pulses, jumps) for _ in group])
+    groups = (pulses, settings.PULSE_ODDS), (jumps, settings.JUMP_ODDS)
     return Shapes(
         splines.from_nodes @ np.array([root(kernel) for kernel in kernels]),
         splines.from_nodes @ np.array(pulses + jumps),
-        chances / chances.sum(),
-        splines.from_nodes @ root(1 + _matern(4 * distance) + settings.ROUGHNESS * np.exp(-4 * distance)),
+        np.array([odds / len(group) for group, odds in groups for _ in group]),
+        splines.from_nodes
+        @ root(1 + _matern(4 * distance) + settings.ROUGHNESS * np.exp(-4 * distance)),
     )
 
 

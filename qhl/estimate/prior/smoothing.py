@@ -19,7 +19,7 @@ from qhl.estimate import settings
 from qhl.estimate.prior.kernels import Shapes, root
 from qhl.model.arrays import Floats, Integers
 
-_SIZES, _HEIGHTS = 14, 6  # points of the log-uniform grids
+_SIZES, _HEIGHTS = 14, 5  # points of the log-uniform grids
 
 
 class Marginal(NamedTuple):
@@ -96,8 +96,14 @@ def average_smoothings(
         log_prior += np.log(odds[height, feature] * credit)
         base = np.hstack([base, heights[height + 1] * shapes.features[feature]])
     tables, peaks, sizes, heights = map(np.array, zip(*scans, strict=True))
-    total = np.cumsum(tables * np.exp(peaks - peaks.max())[:, None, None, None, None])
-    places = np.searchsorted(total, (np.arange(settings.PICKS) + 0.5) / settings.PICKS * total[-1])
+    # Evenly spaced quantiles of the weights: first of their sums over the features, then within.
+    sums = (tables.sum(axis=-1) * np.exp(peaks - peaks.max())[:, None, None, None]).ravel()
+    total = np.cumsum(sums)
+    quantiles = (np.arange(settings.PICKS) + 0.5) / settings.PICKS * total[-1]
+    rows = np.searchsorted(total, quantiles)
+    within = np.cumsum(tables.reshape(len(sums), -1)[rows], axis=1)
+    shares = 1 - (total[rows] - quantiles) / sums[rows]
+    places = rows * within.shape[1] + np.argmax(within >= shares[:, None] * within[:, -1:], axis=1)
     places, repeats = np.unique(places, return_counts=True)
     depth, size, process, height, feature = np.unravel_index(places, tables.shape)
     return Smoothing(
@@ -137,13 +143,12 @@ def _scan(
     overlaps = modes.mT @ seen
     left = np.maximum(own - variances @ overlaps**2, 0).transpose(1, 0, 2)[:, :, None]
     drawn = (pull @ features - (variances * pulls) @ overlaps).transpose(1, 0, 2)[:, :, None]
-    shrunk = heights[:, None] ** 2 / (1 + heights[:, None] ** 2 * left)
-    logs = plain[..., None] + drawn**2 * shrunk / 2
-    peak = logs.max()
+    shrunk = 1 / (left + heights[:, None] ** -2.0)
+    logs = plain[..., None] + drawn**2 / 2 * shrunk
+    logs -= (peak := logs.max())
+    odds = np.outer(height_chances, shapes.odds)
     weights = np.zeros((*plain.shape[:2], 1 + _HEIGHTS, len(own)))
-    odds = settings.FEATURE_ODDS * np.outer(height_chances, shapes.chances)
     weights[:, :, 0, :1] = np.exp(plain - peak)
-    weights[:, :, 1:] = (
-        np.exp(np.maximum(logs - peak, -200)) * np.sqrt(shrunk) * (odds / heights[:, None])
-    )
+    weights[:, :, 1:] = np.exp(logs.clip(-80).astype(np.float32))  # several times faster
+    weights[:, :, 1:] *= np.sqrt(shrunk, out=shrunk) * (odds / heights[:, None])
     return weights, float(log_base + peak), sizes, np.append(0, heights), odds

@@ -108,8 +108,8 @@ def descend(
 ) -> Descent:
     """Go on from `quadratic` until the optimum is within √aim standard errors.
 
-    With vector = center + F·u, a step solves (1 + FᵀIF + λ·FᵀMF)·δu = Fᵀ·score − u within the limits. M
-    measures it in the unknowns' own scales, and λ grows until the objective falls.
+    With vector = center + F·u, a step solves (1 + FᵀIF + λ·FᵀMF)·δu = Fᵀ·score − u within the
+    limits. M measures it in the unknowns' own scales, and λ grows until the objective falls.
     """
     unknowns, limits, factor = likelihood.unknowns, likelihood.limits, stacked(prior)
     metric = sandwich(factor, sparse.diags_array(unknowns.scales**-2.0).tocsr())
@@ -146,7 +146,8 @@ def descend(
         for _ in range(settings.SHORTENINGS * (moves < settings.MOVES)):
             damped = cholesky_plus_identity(curvature + damping * metric) if damping else newton
             step = _solve_within(damped, gradient, rows, floor - rows @ whitened)[0]
-            trial = whitened + step
+            stride = np.abs(factor @ step)[: unknowns.free_size].max(initial=0) / unknowns.widest
+            trial = whitened + step / max(1, stride / settings.STRIDE)
             found = likelihood.cost(center + factor @ trial) + float(trial @ trial)
             if found < reached:
                 break

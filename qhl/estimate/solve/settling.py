@@ -1,6 +1,7 @@
 """From near an optimum to the optimum itself, with the smoothings that go with it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -40,6 +41,15 @@ class Fit(Generic[Kind]):
     vector: Floats
     goodness: Goodness
     failure: str | None
+
+    @cached_property
+    def cost(self) -> float:
+        return self.likelihood.cost(self.vector)
+
+    def rise(self, vector: Floats) -> float:
+        """What a vector would cost above that, if the likelihood stayed quadratic."""
+        quadratic, way = self.smoothed.quadratic, vector - self.vector
+        return float(way @ (quadratic.information @ way - 2 * quadratic.score_at(self.vector)))
 
     @property
     def in_doubt(self) -> bool:
@@ -102,11 +112,9 @@ def deviance(fit: Fit, judge: Likelihood) -> float:
     """−2 log of the evidence around an optimum, over all smoothings, by the weights of `judge`."""
     quadratic, prior, found, smoothings = fit.smoothed
     factor, precision, whitened = gaussian(quadratic, prior)
-    way, left = factor @ whitened - fit.vector, quadratic.score_at(fit.vector)
-    gain = 2 * left @ way - way @ (quadratic.information @ way)
     untypical = sum(
         smoothing.log_evidence - float(block_posterior(found[index], prior[index])[2])
         for index, smoothing in smoothings.items()
     )
     occam = float(whitened @ whitened) + precision.log_determinant - 2 * untypical
-    return judge.cost(fit.vector) - float(gain) + occam
+    return judge.cost(fit.vector) + fit.rise(factor @ whitened) + occam

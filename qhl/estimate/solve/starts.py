@@ -17,7 +17,7 @@ def search(likelihood: Kind, starts: Iterable[Windows]) -> Fit[Kind]:
     best, unknowns = None, likelihood.unknowns
     for windows in starts:
         vector, size = grow(windows)
-        if best and best.likelihood.cost(vector) > best.likelihood.cost(best.vector):
+        if best and best.likelihood.cost(vector) > best.cost:
             continue
         fit = settle(likelihood, vector, unknowns.prior(size))
         best = _better(best, fit) if best else fit

@@ -13,10 +13,9 @@ from operator import xor
 import networkx as nx
 import numpy as np
 
+from qhl.model.arrays import Floats
 from qhl.model.graphs import qubit_graph
-from qhl.model.probes import eigenstates
 from qhl.model.terms import factors
-from qhl.records.averaged import AXES, Records
 
 
 def mirrors(terms: Sequence[str], used: Sequence[set[str]]) -> list[int]:
@@ -25,7 +24,7 @@ def mirrors(terms: Sequence[str], used: Sequence[set[str]]) -> list[int]:
     for bit, term in enumerate(terms):
         for factor in factors(term):
             having[factor] |= 1 << bit
-    free = [[having[q, axis] for axis in AXES if axis not in axes] for q, axes in enumerate(used)]
+    free = [[having[q, axis] for axis in "XYZ" if axis not in axes] for q, axes in enumerate(used)]
     found = [axes[0] ^ other for axes in free for other in axes[1:]]
     for part in nx.connected_components(qubit_graph(len(used), terms)):
         if all(free[qubit] for qubit in part):
@@ -34,15 +33,10 @@ def mirrors(terms: Sequence[str], used: Sequence[set[str]]) -> list[int]:
     return [flips for flips in found if flips]
 
 
-def exact_symmetries(terms: Sequence[str], records: Records, along_z: Iterable[int]) -> list[int]:
-    """A basis of the sign changes that every probe is blind to. The qubits `along_z` keep their Z
-    even where it is not read."""
-    shared, count, fixed = [1 << bit for bit in range(len(terms))], len(terms), set(along_z)
-    for index in np.unique(records.probe_index):
-        states = eigenstates(records.probes[index])
-        used = [{state[0], *"Z" * (qubit in fixed)} for qubit, state in enumerate(states)]
-        for code in np.unique((3 * records.qubit + records.axis)[records.probe_index == index]):
-            used[code // 3].add(AXES[code % 3])
+def exact_symmetries(terms: Sequence[str], probes: Iterable[Sequence[set[str]]]) -> list[int]:
+    """A basis of the sign changes that every probe is blind to, from the axes that each uses."""
+    shared, count = [1 << bit for bit in range(len(terms))], len(terms)
+    for used in probes:
         # Zassenhaus: rows (a, a) and (b, 0) leave the intersection where the left half cancels.
         rows = [flips << count | flips for flips in shared]
         rows += [flips << count for flips in mirrors(terms, used)]
@@ -67,7 +61,7 @@ def echelon(rows: Iterable[int]) -> list[int]:
     return list(pivots.values())
 
 
-def as_signs(basis: Sequence[int], count: int) -> np.ndarray:
+def as_signs(basis: Sequence[int], count: int) -> Floats:
     """±1 in shape (generator, term), for the first `count` terms."""
     bits = [[flips >> bit & 1 for bit in range(count)] for flips in basis]
-    return 1 - 2 * np.array(bits, dtype=int).reshape(len(basis), count)
+    return 1.0 - 2 * np.array(bits, dtype=int).reshape(len(basis), count)
