@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy.interpolate import make_interp_spline
 
 from qhl.errors import InputError, check_integer, check_number, shown
-from qhl.estimate.inference.estimate import Estimate
+from qhl.estimate.estimate import Estimate
 from qhl.files.disk import StrPath, as_path, locked, write_atomically
 from qhl.files.experiment_file import experiment_text, sampled
 from qhl.files.results import REPORT, check_results_folder, coefficient_rows, write_tables
@@ -83,6 +83,10 @@ class Result(Estimate):
             return vars(self) | {"experiment": experiment}
         return vars(self)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks the later attributes."""
+        vars(self).update({"parameters": {}, "rates": {}} | state)
+
     def at(self, time: float) -> dict[str, float]:
         """Every coefficient at a time in the window, those that were not learned included.
 
@@ -108,6 +112,8 @@ class Result(Estimate):
         # Only the difference is interpolated, so programmed edges stay sharp.
         times = self.times[held]
         gaps = (self.values[:, held] - coefficient_table(hamiltonian, self.terms, times)).T
+        if not self.terms:
+            return coefficients
         gap = make_interp_spline(times, gaps, min(3, len(times) - 1), check_finite=False)(time)
         for term, value in zip(self.terms, gap.tolist(), strict=True):
             coefficients[term] += value
@@ -119,7 +125,7 @@ class Result(Estimate):
         They take in every smoothing, and any sign that is open. They are NaN where `stderr` is.
         """
         if self.posterior is None:
-            raise InputError("the method local gives no joint posterior; fit with smooth")
+            raise InputError("this result holds no joint posterior; fit with smooth or trajectory")
         if not isinstance(seed, np.random.Generator):
             seed = np.random.default_rng(check_integer(seed, "seed", minimum=0))
         count = check_integer(count, "count")
@@ -152,6 +158,8 @@ class Result(Estimate):
         )
         for term in set(chosen) - set(self.terms):
             raise InputError(f"{term!r} was not learned; the terms are {shown(self.terms)}")
+        if not chosen and self.rates:
+            return plots.rate_figure(self)
         if axes is None:
             return plots.coefficient_figure(self, chosen)
         panels: list[Axes] = list(np.ravel(axes))

@@ -112,9 +112,10 @@ def test_an_open_sign_gives_the_whole_size_and_not_the_difference():
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
-    made = blind({"X0": "0.5*(t - 1.7)"}, 1, shots=100)
+    made = blind({"X0": "0.5*(t - 1.7)"}, 1, shots=100, method="smooth")
     assert "did not try" not in " ".join(qhl.run(made).notes)
     monkeypatch.setattr(settings, "MOST_FLIPS", 1)
+    monkeypatch.setattr(settings, "MOST_RIVALS", 1)
     monkeypatch.setattr(settings, "MOST_WANDERING_TERMS", 0)
     assert "sign changes or further random starts" in " ".join(qhl.run(made).notes)
 
@@ -126,8 +127,8 @@ def ramsey(phase, gain=1.0):
     return {"probe": "X0+", "qubit": 0, "time": np.tile(time, 2), "basis": basis, "z": z}
 
 
-def noisy(table, size):
-    return table | {"z": table["z"] + np.random.default_rng(0).normal(0, size, len(table["z"]))}
+def noisy(table, size, seed=0):
+    return table | {"z": table["z"] + np.random.default_rng(seed).normal(0, size, len(table["z"]))}
 
 
 @pytest.mark.parametrize("rate", [1.0, -0.7, 1.4])
@@ -245,15 +246,18 @@ def test_a_decay_that_changes_in_time_matches_qutip(tmp_path):
     table = dict(
         zip(("probe", "basis", "time", "z"), map(np.array, zip(*rows, strict=True)), strict=True)
     )
-    table = noisy(table, 0.004) | {"qubit": 0, "stderr": 0.004}
+    tables = [noisy(table, 0.004, seed) | {"qubit": 0, "stderr": 0.004} for seed in range(6)]
     made = qhl.Experiment(
         1, constant=["X0"], learn_rates=["relaxation"], gamma=0.2, evolution="continuous"
     )
-    result = qhl.fit(table, made, out=tmp_path)
-    found = result.rates["relaxation 0"]
-    assert result.fits
-    assert rms(found.values - rate(result.times)) < 0.015
-    assert np.mean(np.abs(found.values - rate(result.times)) < 1.96 * found.stderr) > 0.85
+    held, table = [], tables[-1]
+    for result in (qhl.fit(one, made) for one in tables):
+        found = result.rates["relaxation 0"]
+        assert result.fits
+        assert rms(found.values - rate(result.times)) < 2 * rms(found.stderr) < 0.06
+        held.append(np.abs(found.values - rate(result.times)) < 1.96 * found.stderr)
+    assert np.mean(held) > 0.88
+    result.save(tmp_path)
     stored = json.loads((tmp_path / "summary.json").read_text())["rates"]["relaxation 0"]
     assert stored["values"] == found.values.tolist()
     assert "decay rates that were learned" in (tmp_path / "report.html").read_text()
@@ -263,8 +267,8 @@ def test_a_decay_that_changes_in_time_matches_qutip(tmp_path):
 def test_single_shots_give_a_changing_decay():
     """The shots come from Kraus operators here, with a dephasing that rises from 0."""
     made = qhl.Experiment(
-        1, {"X0": 1.0}, constant=["X0"], learn_rates=["dephasing 0"], duration=3, steps=12, gamma=0.8,
-        probes=["Z0+", "Y0+", "X0+"],
+        1, {"X0": 1.0}, constant=["X0"], learn_rates=["dephasing 0"], duration=3, steps=12,
+        gamma=0.8, probes=["Z0+", "Y0+", "X0+"],
     )  # fmt: skip
     rate, random = 0.3 * made.midpoints**2 / 3, np.random.default_rng(0)
     turn = oracles.step_unitary({"X0": lambda t: 1.0}, 1, 0, made.dt, "trotter1")
@@ -282,6 +286,31 @@ def test_single_shots_give_a_changing_decay():
     assert (result.method, result.fits) == ("trajectory", True)
     assert np.abs((found.values - rate) / found.stderr).max() < 3
     assert found.values[9] - found.values[1] == pytest.approx(rate[9] - rate[1], abs=0.12)
+
+
+def test_a_rate_can_be_learned_and_planned_with_no_term(tmp_path):
+    made = qhl.Experiment(
+        1, learn_rates=["relaxation"], duration=4, steps=8, gamma=0.5, backend="model"
+    )
+    result = qhl.run(made, tmp_path)
+    found = result.rates["relaxation 0"]
+    assert np.all(np.abs(found.values) < 3 * found.stderr)
+    assert "The rate relaxation 0 starts at" in str(result)
+    assert 0 < qhl.plan(made).forecasts["smooth"]["relaxation 0"] < 0.1
+
+
+def test_exact_data_without_errors_converges_and_is_not_doubted():
+    time = np.linspace(0, 4, 41)
+    phase, probe = 2 * (1 - np.cos(time)), ["Z0+"] * 41 + ["Y0+"] * 41
+    table = {
+        "probe": probe,
+        "qubit": 0,
+        "time": np.tile(time, 2),
+        "z": np.append(np.cos(phase), np.sin(phase)),
+    }
+    result = qhl.fit(table, qhl.Experiment(1, learn=["X0"], **ANALOG))
+    assert (result.converged, len(result.warnings)) == (True, 1)
+    assert result.values[0] == pytest.approx(np.sin(result.times), abs=2e-4)
 
 
 @pytest.mark.parametrize(

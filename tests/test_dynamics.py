@@ -48,6 +48,33 @@ def test_noise_matches_qutip():
     assert found[0] == pytest.approx(expected, abs=5e-6)
 
 
+def test_a_decay_that_changes_in_time_matches_qutip():
+    made = replace(
+        BASE, evolution="continuous", learn=[], learn_rates=["relaxation 0", "dephasing 2"]
+    )
+    observations = observe(averaged(made), made)
+    unknowns = make_unknowns(made.setup(), observations)
+    vector, splines = np.zeros(unknowns.size), unknowns.splines
+    rates = {"relaxation": lambda t: 0.1 + 0.2 * t**2, "dephasing": lambda t: 0.8 - 0.4 * t}
+    for member, block in zip(unknowns.members, unknowns.blocks, strict=True):
+        if member.size > 1:
+            vector[block] = splines.from_nodes @ rates[member.target.kind](splines.nodes)
+    jumps = [
+        [oracles.lowering(0, 3), lambda t: np.sqrt(rates["relaxation"](t))],
+        [oracles.operator("Z2", 3), lambda t: np.sqrt(abs(rates["dephasing"](t)) / 2)],
+    ]
+    names, rows = ["Z0", "Z1", "Z2"], observations.records
+    expected = np.array(
+        [
+            oracles.master_equation(LOPSIDED, GAMMA, p, made.record_times, names, jumps)
+            for p in rows.probes
+        ]
+    )
+    assert record_model(unknowns, observations).predict(vector) == pytest.approx(
+        expected[rows.probe_index, observations.step - 1, rows.qubit], abs=3e-5
+    )
+
+
 def test_a_pulse_far_shorter_than_a_step_keeps_its_area():
     pulse = {"X0": "20*exp(-((t - 0.43)/0.02)**2)"}
     made = qhl.Experiment(1, pulse, duration=1, steps=2, mode="projective", evolution="continuous")

@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -51,6 +52,14 @@ def test_a_run_directory_of_format_1_opens_whole():
     result = qhl.fit(FORMAT_1)
     assert result.at(1.0) == pytest.approx({"X0": 1.0, "Z0": 0.4}, abs=0.12)
     assert "calibrated ancilla gains" in result.provenance
+
+
+def test_a_result_that_the_first_release_pickled_opens():
+    """Simulated: X0 = 1 + t/4 over six steps."""
+    result = pickle.loads((FORMAT_1.parent / "result-0.1.pickle").read_bytes())  # noqa: S301
+    assert result.at(1.0)["X0"] == pytest.approx(1.25, abs=0.05)
+    assert "X0" in str(result)
+    assert qhl.run(result.experiment).at(1.0)["X0"] == pytest.approx(1.25, abs=0.05)
 
 
 def test_a_newer_format_and_a_damaged_batch_are_refused(command, tmp_path):

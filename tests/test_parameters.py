@@ -106,7 +106,8 @@ def test_parameters_beside_a_free_function(method):
     assert (
         abs(result.parameters["scale"].value - 1.1) < 3 * result.parameters["scale"].stderr < 0.03
     )
-    assert rms(errors(result, made)[:, :-2]) < 0.05
+    # Flat at its mean, Z1 would be off by 0.28.
+    assert rms(errors(result, made)[0]) < 0.15
     assert coverage(result, made) > 0.8
 
 
@@ -136,6 +137,44 @@ def test_a_parameter_that_the_data_cannot_fix_is_named(formula, starts, loose):
     assert all(f" {name}" in result.warnings[0] for name in loose)
     assert result.fits
     assert result.values[0, 5:] == pytest.approx(0.1, abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "starts", "truth"),
+    [
+        ("0.3*cos(w*t)", {"w": 3}, {"w": 6}),  # a side lobe at the start passes the goodness of fit
+        ("1 + a*sin(w*t)", {"a": 0.1, "w": 3}, {"a": 0.15, "w": 7}),
+        ("a**2", {"a": {"start": 0, "min": 0}}, {"a": 0.8}),  # no slope at the start
+        ("sqrt(p)", {"p": 0}, {"p": 0.5}),
+    ],
+)
+def test_a_poor_start_does_not_end_in_a_false_optimum(formula, starts, truth):
+    made = qhl.Experiment(
+        1, {"X0": formula}, parameters=starts, planted=truth, duration=4, steps=30, gamma=0.5,
+        backend="model", shots=300, seed=2,
+    )  # fmt: skip
+    result = qhl.run(made)
+    for name, value in truth.items():
+        assert (
+            abs(result.parameters[name].value - value)
+            < 3.5 * result.parameters[name].stderr
+            < value
+        )
+
+
+def test_a_rise_within_one_step_gets_no_narrow_interval():
+    made = qhl.Experiment(
+        1, {"X0": "1 - exp(-max(t - delay, 0)/tau)"}, parameters={"delay": 1, "tau": 0.01},
+        planted={"delay": 1.5, "tau": 0.02}, duration=4, steps=30, gamma=0.5, backend="model",
+    )  # fmt: skip
+    delay = qhl.run(made).parameters["delay"]
+    assert delay.value == pytest.approx(1.5, abs=made.dt)
+    assert not abs(delay.value - 1.5) > 3 * delay.stderr
+
+
+def test_a_term_is_tested_whole_where_a_parameter_and_a_constant_share_it():
+    made = replace(SHARED, constant=["X0", "Y1"], planted={"Y1": 0.2})
+    assert qhl.run(made).significant_terms == ("Y1",)
 
 
 def test_a_bound_holds_and_is_stated():

@@ -36,22 +36,7 @@ def repeated(experiment: qhl.Experiment, seeds: Iterable[int]) -> list[qhl.Resul
     return [qhl.run(replace(experiment, seed=seed)) for seed in seeds]
 
 
-def calibration(results: list[qhl.Result], experiment: qhl.Experiment) -> str:
-    """Coverage of the 95% bands, and the median error bar over the median real error."""
-    errors = np.array([coefficient_errors(result, experiment) for result in results])
-    stderr = np.array([result.stderr for result in results])
-    covered = np.abs(errors) < 1.96 * stderr
-    return (
-        f"rms {rms(errors):.4f}, coverage {covered.mean():.1%} "
-        f"(worst term {covered.mean(axis=(0, 2)).min():.1%}), "
-        f"stderr/scatter {np.median(stderr) / np.median(rms(errors, 0)):.2f}, "
-        f"p < 0.05 in {sum(r.p_value < 0.05 for r in results)}, "
-        f"warnings in {sum(bool(r.warnings) for r in results)} of {len(results)}"
-    )
-
-
-# Unlike Hamiltonians. The first three were looked at while the smoothing prior was designed; the
-# last was not.
+# Unlike Hamiltonians, for the forecasts.
 UNLIKE = {
     "drift": blind(
         {

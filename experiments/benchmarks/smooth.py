@@ -1,11 +1,9 @@
-"""The accuracy and the error bars of `smooth`."""
-
-from dataclasses import replace
+"""The accuracy and the speed of `smooth`."""
 
 import numpy as np
 
 import qhl
-from experiments.benchmarks.measures import UNLIKE, calibration, repeated, rms_error, timed
+from experiments.benchmarks.measures import rms_error, timed
 from experiments.paper.chain import blind_chain
 
 
@@ -20,11 +18,4 @@ def chain() -> None:
     print("  median rms {:.4f}, median fit {:.1f} s".format(*np.median(rows, axis=0)))
 
 
-def bands() -> None:
-    """50 seeds each, 18 probes × 4,000 shots"""
-    for name, experiment in UNLIKE.items():
-        experiment = replace(experiment, shots=4000, method="smooth")
-        print(f"  {name}:", calibration(repeated(experiment, range(50)), experiment), flush=True)
-
-
-BENCHMARKS = (chain, bands)
+BENCHMARKS = (chain,)

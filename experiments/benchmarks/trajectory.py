@@ -14,7 +14,6 @@ import qhl
 from experiments.benchmarks.measures import (
     UNLIKE,
     blind,
-    calibration,
     repeated,
     rms,
     rms_error,
@@ -41,20 +40,19 @@ def long_window() -> None:
     print(f"  median {np.median(errors):.4f}, largest {max(errors):.4f}")
 
 
-def bands() -> None:
-    """50 seeds each, 18 probes × 500 shots; and the forecast over the error obtained"""
+def forecasts() -> None:
+    """20 seeds each, 18 probes × 500 shots: the forecast over the error obtained"""
     steady = {"X0": 0.9, "Y1": -0.7, "X2": 1.2, "Z1": 0.4, "Y0 Y1": 0.5, "Z1 Z2": -0.3}
     cases = {"constant": blind(steady, 3, constant=list(steady), duration=3, steps=20, gamma=0.6)}
     for name, experiment in (cases | UNLIKE).items():
         experiment = replace(experiment, shots=500)
-        results = repeated(experiment, range(50))
-        print(f"  {name}:", calibration(results, experiment))
+        results = repeated(experiment, range(20))
         obtained = rms([coefficient_errors(result, experiment) for result in results], (0, 2))
         # For constants the forecast is the Cramér-Rao bound.
         forecast = np.array(list(qhl.plan(experiment).forecasts["trajectory"].values()))
         ratios = forecast / obtained
         print(
-            f"    forecast/error {rms(forecast) / rms(obtained):.2f}, "
+            f"  {name}: forecast/error {rms(forecast) / rms(obtained):.2f}, "
             f"by term {ratios.min():.2f} to {ratios.max():.2f}",
             flush=True,
         )
@@ -164,4 +162,4 @@ def size() -> None:
         )
 
 
-BENCHMARKS = (chain, long_window, bands, shots, speed, optimized, size)
+BENCHMARKS = (chain, long_window, forecasts, shots, speed, optimized, size)

@@ -190,10 +190,14 @@ def _substep(layers: list[list[int]], sweeps: Sequence[float]) -> tuple[Integers
     for index, weight in enumerate(sweeps):
         order = range(len(layers))[:: -1 if index % 2 else 1]
         visits += [(layer, sum(sweeps[: index | 1]), weight) for layer in order]
-    operations = []
+    operations, clock = [], 0.0
     for layer, repeats in groupby(visits, key=lambda visit: visit[0]):
         _, times, weights = zip(*repeats, strict=True)
-        operations += [(number, times[0], sum(weights)) for number in layers[layer]]
+        # The first layer spans the time that it advances, and the others act at an instant.
+        time, clock = (
+            (times[0], clock) if layer else (clock + sum(weights) / 2, clock + sum(weights))
+        )
+        operations += [(number, time, sum(weights)) for number in layers[layer]]
     channel, offset, total = np.array(operations).reshape(-1, 3).T
     return channel.astype(int), offset, total
 

@@ -9,9 +9,9 @@ import numpy as np
 from qhl.dynamics.patches import forget_patches
 from qhl.dynamics.truncation import EXACT_QUBITS
 from qhl.estimate import settings
+from qhl.estimate.estimate import Estimate
 from qhl.estimate.inference import warnings
 from qhl.estimate.inference.conclusions import conclude
-from qhl.estimate.inference.estimate import Estimate
 from qhl.estimate.likelihood.binning import binned
 from qhl.estimate.likelihood.observations import Observations, observe
 from qhl.estimate.likelihood.record_model import record_model
@@ -27,7 +27,7 @@ from qhl.estimate.unknowns import Unknowns, make_unknowns
 from qhl.machine import single_threaded_blas
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
-from qhl.model.noise import CHANNELS, NoisePrior
+from qhl.model.noise import NoisePrior
 from qhl.model.setup import Setup
 from qhl.records.averaged import Records
 from qhl.records.averaging import average_shots
@@ -111,15 +111,20 @@ def _search_records(
     likelihood = record_likelihood(record_model(unknowns, observations))
     setup, steps = unknowns.setup, np.sort(observations.step[observations.step > 0])
     enough = steps[min(len(steps) - 1, settings.FIRST_ROWS * len(setup.unknown_terms))]
-    first, probes = (
-        int(min(steps[-1], max(enough, 2, steps[-1] // 50))),
-        observations.records.probes,
-    )
-    work = 4**setup.qubits * len(probes) * int(steps[-1]) * len(unknowns.channels)
+    first = int(min(steps[-1], max(enough, 2, steps[-1] // 50)))
     windows = Windows(
-        likelihood, np.zeros(unknowns.size), first, settings.RECORD_SLACK, work < settings.CHEAP
+        likelihood,
+        np.zeros(unknowns.size),
+        first,
+        settings.RECORD_SLACK,
+        _is_cheap(unknowns, observations),
     )
     return search(likelihood, chain([windows], other_starts(windows))), windows
+
+
+def _is_cheap(unknowns: Unknowns, observations: Observations) -> bool:
+    rows = 4**unknowns.setup.qubits * len(observations.records.probes)
+    return rows * len(unknowns.times) * len(unknowns.channels) < settings.CHEAP
 
 
 def _trajectory(likelihood: ShotLikelihood, observations: Observations) -> Estimate:
@@ -129,7 +134,11 @@ def _trajectory(likelihood: ShotLikelihood, observations: Observations) -> Estim
     few = likelihood.thinned(max(settings.GROWTH_SHOTS, 4 * least))
     many = likelihood.thinned(max(settings.SETTLING_SHOTS, 10 * least))
     windows = Windows(
-        few, _with_some_noise(unknowns, np.zeros(unknowns.size)), 2, settings.SHOT_SLACK
+        few,
+        unknowns.cautious_start(),
+        2,
+        settings.SHOT_SLACK,
+        _is_cheap(unknowns, observations),
     )
     fit = search(many, [windows])
     if many is not likelihood:
@@ -138,15 +147,6 @@ def _trajectory(likelihood: ShotLikelihood, observations: Observations) -> Estim
     return conclude(
         "trajectory", optima, observations.records, _mean_records(optima.fits[0], observations), []
     )
-
-
-def _with_some_noise(unknowns: Unknowns, vector: Floats) -> Floats:
-    vector = vector.copy()
-    for target in (target for target in unknowns.owners if target.kind in CHANNELS):
-        block = unknowns.blocks[unknowns.owners[target][0]]
-        least = settings.FIRST_NOISE * unknowns.scales[block.start] * ("offset" not in target.kind)
-        vector[block] = least and max(0, least - unknowns.expected(target, np.zeros(1))[0])
-    return vector
 
 
 def _mean_records(fit: Fit[ShotLikelihood], observations: Observations) -> Floats:

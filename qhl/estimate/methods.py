@@ -96,7 +96,7 @@ def check_fit_is_possible(setup: Setup, probes: int, shots: int) -> None:
 
 
 def check_something_unknown(setup: Setup) -> None:
-    if not setup.unknown_terms:
+    if not setup.unknown_terms and not setup.learn_rates:
         raise InputError(
             "learn: there is nothing to learn; list terms in [hamiltonian], learn.terms or "
             "learn.constant"

@@ -138,6 +138,10 @@ class Named:
     def prior(self, guess: float | None = None) -> Floats:
         return np.diag(self.reaches * (1 if guess else settings.FLAT))
 
+    def remoteness(self, values: Floats) -> float:
+        """A Cauchy prior's deviance. The prior is flat within an optimum, but not between them."""
+        return 2 * float(np.log1p((values / self.reaches) ** 2).sum())
+
     def numbers(self, values: Floats) -> dict[str, float]:
         pairs = zip(self.setup.parameters.items(), values.tolist(), strict=True)
         return {name: min(max(p.start + value, p.min), p.max) for (name, p), value in pairs}
@@ -203,6 +207,11 @@ class Unknowns:
         return sum(member.size for member in self.members[: len(self.free_terms)])
 
     @property
+    def term_size(self) -> int:
+        """The entries that change terms, which come first."""
+        return self.free_size + len(self.setup.parameters)
+
+    @property
     def named(self) -> tuple[Named, slice] | None:
         pairs = zip(self.members, self.blocks, strict=True)
         return next(((m, block) for m, block in pairs if isinstance(m, Named)), None)
@@ -249,7 +258,8 @@ class Unknowns:
     def changes(self, vector: Floats) -> Floats:
         """Of the unknown terms at the nodes, in shape (term, node)."""
         targets = (Channel("term", term) for term in self.setup.unknown_terms)
-        return np.array([self.change(vector, target, self.splines.nodes) for target in targets])
+        rows = [self.change(vector, target, self.splines.nodes) for target in targets]
+        return np.reshape(rows, (-1, len(self.splines.nodes)))
 
     def coefficients(self, vector: Floats) -> Floats:
         """The same with the programmed part."""
@@ -263,6 +273,17 @@ class Unknowns:
         """Whether the coefficients exist, and are slow enough to follow."""
         phases = np.abs(self.changes(vector)).mean(axis=1) * self.duration
         return bool(phases.sum() < settings.MOST_PHASE)
+
+    def cautious_start(self) -> Floats:
+        """Zero, but for some noise: a model with none takes each error for a miracle."""
+        vector = np.zeros(self.size)
+        for member, block in zip(self.members, self.blocks, strict=True):
+            if isinstance(member, Constant) and (kind := member.target.kind) in CHANNELS:
+                least = settings.FIRST_NOISE * member.width - self.expected(
+                    member.target, self.times[:1]
+                )
+                vector[block] = least.clip(0) * ("offset" not in kind)
+        return vector
 
     def setup_at(self, vector: Floats) -> Setup:
         """With the vector's named parameters as what is programmed."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qhl.errors import InputError
-from qhl.estimate.inference.estimate import Estimate
+from qhl.estimate.estimate import Estimate
 from qhl.files.disk import check_folder, read_json, write_atomically, write_json
 from qhl.files.experiment_file import experiment_document
 from qhl.files.run_directory import is_run, package_versions

@@ -24,7 +24,7 @@ from qhl.errors import (
 from qhl.model.arrays import Floats
 from qhl.model.coefficients import parameter_names
 from qhl.model.hamiltonian import (
-    FrozenMapping,
+    FrozenHamiltonian,
     Hamiltonian,
     as_hamiltonian,
     as_terms,
@@ -127,15 +127,17 @@ class Experiment(Setup):
         qubits = check_integer(qubits, "qubits", maximum=MAX_QUBITS)
         mode = check_choice(mode, ("weak", "projective"), "measurement.mode")
         with located("parameters"):
-            parameters = FrozenMapping(as_parameters(parameters))
+            parameters = FrozenHamiltonian(as_parameters(parameters))
         with located("hamiltonian"):
             starts = {name: parameter.start for name, parameter in parameters.items()}
-            hamiltonian = FrozenMapping(with_values(as_hamiltonian(hamiltonian, qubits), starts))
+            hamiltonian = FrozenHamiltonian(
+                with_values(as_hamiltonian(hamiltonian, qubits), starts)
+            )
         used = {name for value in hamiltonian.values() for name in parameter_names(value)}
         for name in (name for name in parameters if name not in used):
             raise InputError(f"parameters: no expression in [hamiltonian] uses {shown(name)}")
         with located("planted"):
-            planted = FrozenMapping(_planted(planted, parameters, qubits))
+            planted = FrozenHamiltonian(_planted(planted, parameters, qubits))
         learn, constant = _unknown_terms(learn, constant, qubits)
         if learn_noise is not None:
             learn_noise = check_flag(learn_noise, "learn.noise")
@@ -191,6 +193,10 @@ class Experiment(Setup):
                 for term in part:
                     with located(name):
                         coefficient_table(part, [term], self.midpoints)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks the later attributes."""
+        vars(self).update({"parameters": FrozenHamiltonian(), "learn_rates": ()} | state)
 
     @cached_property
     def terms(self) -> tuple[str, ...]:

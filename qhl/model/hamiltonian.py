@@ -19,8 +19,8 @@ INSTANT = 1e-9
 _PIECES = 1024
 
 
-class FrozenMapping(dict[str, Any]):
-    """What an Experiment holds. Unlike a mapping proxy, it can be hashed and sent to a worker."""
+class FrozenHamiltonian(dict[str, Any]):
+    """An Experiment's mappings. Unlike a mapping proxy, it can be hashed and sent to a worker."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))

@@ -17,6 +17,8 @@ from qhl.model.terms import is_term
 
 # A finite difference, as a share of the parameter's reach: about the root of the rounding error.
 _NUDGE = 1e-7
+# A doubled step raises a linear effect by 2, a root's by 1.4, and a saturated one by nothing.
+_STILL_GROWING = 1.3
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def parameter_reaches(
     hamiltonian: Hamiltonian, parameters: Mapping[str, Parameter], duration: float
 ) -> Floats:
     """Each parameter's own scale, in whatever unit it has: its start, doubled for as long as that
-    doubles its effect and the effect adds up to less than a radian."""
+    raises its effect and the effect adds up to less than a radian."""
     times = (np.arange(256) + 0.5) / 256 * duration
     formulas = [value for value in hamiltonian.values() if isinstance(value, Expression)]
 
@@ -71,7 +73,7 @@ def parameter_reaches(
         parameter = parameters[name]
         for step in (abs(parameter.start) or 1e-15) * 2.0 ** np.arange(110):
             here, further = phase(name, step), phase(name, 2 * step)
-            if not here < 1 or (here > _NUDGE and not further > 1.5 * here):
+            if not here < 1 or (here > _NUDGE and not further > _STILL_GROWING * here):
                 return step
         return abs(parameter.start) or 1.0
 

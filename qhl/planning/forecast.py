@@ -17,6 +17,8 @@ from qhl.planning.information import expected_quadratic
 # Γ·dt to try: stronger still, the signs of the terms would fade from the data.
 _STRENGTHS = (0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64)
 _SECOND_PASS_TERMS = 30
+# An error that adds up to half a turn over the window says nothing.
+_LOST_PHASE = 3.0
 
 
 @dataclass(frozen=True)
@@ -33,15 +35,12 @@ class Recommendation:
 def forecast_errors(
     experiment: Experiment, probes: tuple[str, ...], method: str, noise: NoisePrior | None = None
 ) -> dict[str, float]:
-    """Each term's rms error over the window, and each named parameter's error. The method
+    """Each term's rms error over the window, and the same for parameters and rates. The method
     "projective" is `smooth` in projective mode, with the same shots in all."""
     if method == "projective" and experiment.mode == "weak":
         shots = max(1, round(experiment.shots / experiment.step_count))
         experiment = replace(experiment, mode="projective", shots=shots)
-    errors = _errors(*expected_quadratic(experiment, probes, method, noise), named=True)
-    return dict(
-        zip([*experiment.unknown_terms, *experiment.parameters], errors.tolist(), strict=True)
-    )
+    return _errors(*expected_quadratic(experiment, probes, method, noise))
 
 
 def recommend(
@@ -62,7 +61,7 @@ def recommend(
                 rate = float(f"{_STRENGTHS[index] / experiment.dt:.2g}")
                 trial = replace(experiment, gamma=np.full(experiment.qubits, rate) * monitored)
             expected = expected_quadratic(trial, probes, method, noise)
-            tried[index] = (_errors(*expected), *expected)
+            tried[index] = (_term_errors(*expected), *expected)
         return float(np.mean(np.minimum(tried[index][0], 1 / experiment.record_times[-1]) ** 2))
 
     own = max(experiment.monitoring.max() * experiment.dt, 1e-9)
@@ -77,7 +76,7 @@ def recommend(
     for _ in range(2 if math.isfinite(worst) else 0):
         scale *= (worst / target) ** 2
         scaled = replace(quadratic, information=scale * quadratic.information)
-        worst = _errors(unknowns, scaled, lost=math.inf).max()
+        worst = _term_errors(unknowns, scaled, lost=math.inf).max()
     shots = None
     if math.isfinite(worst):
         shots = math.ceil(float(f"{experiment.shots * scale * (worst / target) ** 2:.2g}"))
@@ -85,22 +84,34 @@ def recommend(
     return Recommendation(method, gamma, float(errors.max()), shots)
 
 
+def _term_errors(unknowns: Unknowns, quadratic: Quadratic, lost: float = _LOST_PHASE) -> Floats:
+    """Of the terms and the rates, which share their unit."""
+    errors = _errors(unknowns, quadratic, lost)
+    return np.array([errors[name] for name in errors if name not in unknowns.setup.parameters])
+
+
 def _errors(
-    unknowns: Unknowns, quadratic: Quadratic, lost: float = 3.0, *, named: bool = False
-) -> Floats:
-    """The error bars that a fit of noise-free data would report: of the terms, infinite past the
-    phase `lost`; and then, if asked, of the `named` parameters."""
-    terms = len(unknowns.setup.unknown_terms)
-    size = float(np.abs(unknowns.changes(quadratic.point)).max()) + 1 / unknowns.duration
+    unknowns: Unknowns, quadratic: Quadratic, lost: float = _LOST_PHASE
+) -> dict[str, float]:
+    """The error bars that a fit of noise-free data would report; infinite past the phase `lost`,
+    or past a parameter's own scale."""
+    size = float(np.abs(unknowns.changes(quadratic.point)).max(initial=0)) + 1 / unknowns.duration
     smoothed = smooth_all(unknowns, quadratic, unknowns.prior(size))
-    if terms <= _SECOND_PASS_TERMS:
+    if len(unknowns.setup.unknown_terms) <= _SECOND_PASS_TERMS:
         smoothed = smooth_all(unknowns, quadratic, smoothed.prior)
-    found = curves(unknowns, smoothed, quadratic.point)
-    errors = np.sqrt(np.mean(found.stderr[:, :-1] ** 2, axis=1))
-    rows, limits = list(range(terms)), [min(lost / unknowns.duration, unknowns.widest / 2)] * terms
-    if named and unknowns.named:
-        rows += [row for row, target in enumerate(found.targets) if target.kind == "parameter"]
-        limits += np.maximum(
-            unknowns.named[0].reaches, np.abs(found.values[rows[terms:], -1])
-        ).tolist()
-    return np.where(errors[rows] < limits, errors[rows], np.inf)
+    found, errors = curves(unknowns, smoothed, quadratic.point), {}
+    for target, name, values, stderr in zip(
+        found.targets, found.names, found.values, found.stderr, strict=True
+    ):
+        limit, error = (
+            min(lost / unknowns.duration, unknowns.widest / 2),
+            np.sqrt(np.mean(stderr[:-1] ** 2)),
+        )
+        if target.kind == "parameter" and unknowns.named:
+            reach = unknowns.named[0].reaches[list(unknowns.setup.parameters).index(name)]
+            limit = max(reach, abs(values[-1]))
+        if name or unknowns.owners[target][0] in smoothed.smoothings:
+            errors[name or f"{target.kind} {target.qubit}"] = (
+                float(error) if error < limit else math.inf
+            )
+    return errors

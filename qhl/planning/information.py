@@ -45,7 +45,8 @@ def expected_quadratic(
     unknowns = make_unknowns(
         with_known_terms(setup, known, experiment.terms), observations, noise, nodes
     )
-    truth, splines = np.zeros(unknowns.size), unknowns.splines
+    # A rate of exactly 0 would seem far better known than any real one.
+    truth, splines = unknowns.cautious_start() * bool(setup.learn_rates), unknowns.splines
     for index, values in enumerate(coefficient_table(planted, free, splines.nodes)):
         varies = index < len(experiment.varying_terms)
         truth[unknowns.blocks[index]] = splines.from_nodes @ values if varies else values.mean()

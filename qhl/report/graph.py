@@ -6,7 +6,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from qhl.estimate.inference.estimate import Estimate
+from qhl.estimate.estimate import Estimate
 from qhl.model.arrays import Floats
 from qhl.model.graphs import qubit_graph
 from qhl.model.terms import support

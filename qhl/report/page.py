@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 
-from qhl.estimate.inference.estimate import Estimate
+from qhl.estimate.estimate import Estimate
 from qhl.estimate.settings import SIGNIFICANCE
 from qhl.report import graph, plots, text
 

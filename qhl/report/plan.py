@@ -22,7 +22,7 @@ class Plan:
     Attributes:
         cost: Circuits, shots and depth by name; for a device, also times in seconds.
         forecasts: For "smooth", "trajectory" and "projective", as far as they apply, each term's
-            expected rms error at equal total shots. Named parameters follow the terms. It is
+            expected rms error at equal total shots. Parameters and rates follow. It is
             infinite for what is undetermined.
         recommendation: Its `method`, the best `gamma`, and the `shots` per probe for the target.
         degree, colors: The paper's D, and the colors of its active-neighborhood graph.
@@ -52,7 +52,8 @@ def _forecast_lines(plan: Plan) -> list[str]:
     advice = plan.recommendation
     if advice is None:
         return []
-    errors, named = plan.forecasts[advice.method], plan.experiment.parameters
+    errors = plan.forecasts[advice.method]
+    named = set(errors) - set(plan.experiment.unknown_terms)
     worst = {*sorted(plan.experiment.unknown_terms, key=errors.__getitem__)[-_MOST_ROWS:], *named}
     rows = [("  term", *plan.forecasts)]
     rows += [

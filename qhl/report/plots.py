@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qhl.estimate.inference.estimate import Estimate
+from qhl.estimate.estimate import Estimate
 from qhl.estimate.likelihood.observations import observable_names
 from qhl.records.residuals import misfits
 

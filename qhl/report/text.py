@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from qhl.errors import counted
-from qhl.estimate.inference.estimate import Difference, Estimate
+from qhl.estimate.estimate import Difference, Estimate
 
 _MOST_ROWS = 25
 # Weaker correlations change an error bar by less than a seventh.
@@ -100,6 +100,8 @@ def headline(estimate: Estimate) -> str:
         return "The model does not fit the data."
     if not estimate.converged:
         return "The fit did not converge."
+    if not estimate.terms:
+        return f"Reconstructed {counted(len(estimate.rates), 'decay rate')}."
     tested = [entry for entry in estimate.differences if entry.p_value is not None]
     terms = counted(len(estimate.terms), "term")
     if estimate.valid_until is not None:
@@ -127,6 +129,9 @@ def remarks(estimate: Estimate) -> list[str]:
     learned = (
         [f"The evolution outlasts the data's times by {with_error(*offset)}."] if offset else []
     )
+    for name, rate in estimate.rates.items():
+        ends = (with_error(rate.values[k], rate.stderr[k]) for k in (0, rate.values.argmax(), -1))
+        learned.append("The rate {} starts at {}, peaks at {} and ends at {}.".format(name, *ends))
     return [*learned, *estimate.notes]
 
 
@@ -149,7 +154,7 @@ def cost_lines(cost: Mapping[str, float]) -> list[str]:
 def summary_text(estimate: Estimate) -> str:
     rows = [Row("term", "programmed", "learned", "difference", "p", ""), *table_rows(estimate)]
     hidden = len(rows) - 1 - _MOST_ROWS
-    lines = aligned(rows[: _MOST_ROWS + 1], "<>>>><")
+    lines = aligned(rows[: _MOST_ROWS + 1], "<>>>><") if estimate.terms else []
     lines += [f"… and {counted(hidden, 'term')} more"] * (hidden > 0)
     if named := parameter_rows(estimate):
         lines += ["", *aligned([("parameter", "start", "learned", ""), *named], "<>><")]

@@ -84,7 +84,9 @@ def plan(
                 chosen, probes, best if best in methods else methods[0], target, noise
             )
         try:
-            bound = paper_guarantee(chosen, target * math.sqrt(len(terms)), corrected=corrected)
+            bound = paper_guarantee(
+                chosen, target * math.sqrt(len(terms) or 1), corrected=corrected
+            )
         except InputError as error:
             notes.append(f"The paper's guarantee does not apply: {str(error).split(': ', 1)[-1]}.")
     if not chosen.hamiltonian and not chosen.planted:

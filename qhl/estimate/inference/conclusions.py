@@ -1,28 +1,32 @@
 """From the optima of a fit to its estimate, for both global estimators."""
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
-from qhl.dynamics.channels import Channel
 from qhl.errors import InputError
 from qhl.estimate import settings
-from qhl.estimate.inference import warnings
-from qhl.estimate.inference.differences import difference_p_value
-from qhl.estimate.inference.estimate import (
+from qhl.estimate.estimate import (
     Difference,
     Estimate,
     NoiseEstimate,
     ParameterEstimate,
     RateEstimate,
 )
+from qhl.estimate.inference import warnings
+from qhl.estimate.inference.differences import difference_p_value
 from qhl.estimate.inference.missing import MissingTerm, find_missing_terms
-from qhl.estimate.inference.posterior import Curves, Posterior, covariance, curves, output_times
+from qhl.estimate.inference.posterior import Curves, Posterior, curves, output_times
 from qhl.estimate.inference.signs import cover
-from qhl.estimate.inference.undetermined import flat_directions, loose_parameters, rotating_frames
+from qhl.estimate.inference.undetermined import (
+    Blindspot,
+    flat_directions,
+    loose_parameters,
+    rotating_frames,
+)
 from qhl.estimate.solve.descent import Goodness, either
 from qhl.estimate.solve.rivals import Optima
 from qhl.estimate.solve.settling import Fit
-from qhl.estimate.unknowns import TIME_OFFSET, Function, Named
+from qhl.estimate.unknowns import TIME_OFFSET
 from qhl.model.arrays import Floats
 from qhl.model.noise import CHANNELS
 from qhl.records.averaged import Records
@@ -36,38 +40,29 @@ def conclude(
     fit = optima.fits[0]
     unknowns, excess = fit.likelihood.unknowns, _excess_variance(fit.goodness)
     setup, terms = unknowns.setup, unknowns.setup.unknown_terms
-    each = [curves(unknowns, other.smoothed, other.vector) for other in optima.fits]
-    blindspots = list(rotating_frames(setup, records))
-    turning = {name for blindspot in blindspots for name in blindspot.names}
-    flat = [*flat_directions(fit, each[0].stderr[:, -1]), *loose_parameters(fit)]
-    blindspots += [spot for spot in flat if not (spot.names and turning.issuperset(spot.names))]
-    lost = {name for blindspot in flat for name in blindspot.names}
-    named = [t.pauli if t.kind in ("term", "parameter") else None for t in each[0].targets]
-    widening = np.where([name in lost or bool(fit.failure) for name in named], np.nan, excess**0.5)
-    own, *rivals = (other._replace(stderr=widening[:, None] * other.stderr) for other in each)
-    covered = cover(own, rivals, optima.chances, optima.symmetries, len(terms))
-    blindspots += covered.blindspots
+    own, sizes, blindspots, posterior = _error_bars(optima, records, excess)
     lost = {name for blindspot in blindspots for name in blindspot.names}
-    sizes = [
-        float(e) if only else None
-        for e, only in zip(own.stderr[:, -1], covered.size_only, strict=True)
-    ]
-    own = own._replace(stderr=covered.stderr)
-
+    differences, fast, noise, rates, offset = [], [], [], {}, None
+    for row, target in enumerate(own.targets):
+        values, stderr, expected = own.values[row], own.stderr[row], own.expected[row]
+        mean = float(values[-1]), float(stderr[-1])
+        if target.kind == "term":
+            term, known = target.pauli, target.pauli not in lost and np.isfinite(mean[1])
+            chance = _difference_p(fit, own, row, excess) if known else None
+            differences.append(Difference(term, float(expected[-1]), *mean, chance, sizes[row]))
+            fast += [term] * bool(known and np.abs(values - expected).max() > unknowns.widest)
+        elif target.kind in CHANNELS:
+            name = target.kind.replace("loss", "gain")
+            value = mean[0] if name == target.kind else 1 - mean[0]
+            noise.append(NoiseEstimate(name, target.qubit, value, mean[1]))
+            if unknowns.owners[target][0] in fit.smoothed.smoothings:
+                rates[f"{name} {target.qubit}"] = RateEstimate(values[:-1], stderr[:-1])
+        elif target == TIME_OFFSET:
+            offset = mean
     missing, p_value, ratio, doubts = _verdict(fit, excess, records, fitted)
-    fast = np.abs(own.values - own.expected)[: len(terms)].max(axis=1) > unknowns.widest
-    too_fast = [
-        term for term, is_fast in zip(terms, fast, strict=True) if is_fast and term not in lost
-    ]
-    doubts += [warnings.too_fast(too_fast)] if too_fast else []
-    rows = dict(zip(own.targets, zip(own.values, own.stderr, strict=True), strict=True))
-    noise = tuple(_noise(t, v[-1], e[-1]) for t, (v, e) in rows.items() if t.kind in CHANNELS)
+    doubts += [warnings.not_converged(fit.failure)] if fit.failure else []
+    doubts += [warnings.too_fast(fast)] if fast else []
     doubts += [blindspot.message for blindspot in blindspots] + warnings.poor_readouts(noise)
-    chances = optima.chances * [True, *covered.kept]
-    joint = tuple(
-        (other.smoothed._replace(marginals=[]), c)
-        for other, c in zip(optima.fits, each, strict=True)
-    )
     return Estimate(
         method=method,
         experiment=setup,
@@ -76,17 +71,7 @@ def conclude(
         values=own.values[: len(terms), :-1],
         stderr=own.stderr[: len(terms), :-1],
         programmed=own.expected[: len(terms), :-1],
-        differences=tuple(
-            Difference(
-                term,
-                *map(float, (own.expected[row, -1], own.values[row, -1], own.stderr[row, -1])),
-                None
-                if term in lost or np.isnan(own.stderr[row, -1])
-                else _difference_p(fit, term, excess),
-                sizes[row],
-            )
-            for row, term in enumerate(terms)
-        ),
+        differences=tuple(differences),
         records=records,
         fitted=fitted,
         p_value=p_value,
@@ -94,23 +79,38 @@ def conclude(
         unidentifiable=tuple(name for name in (*terms, *setup.parameters) if name in lost),
         suggested_terms=tuple(entry.term for entry in missing),
         suggested_as_functions=tuple(entry.term for entry in missing if entry.varies),
-        noise=noise,
-        time_offset=tuple(float(part[-1]) for part in rows[TIME_OFFSET])
-        if TIME_OFFSET in rows
-        else None,  # type: ignore[arg-type]
+        noise=tuple(noise),
+        time_offset=offset,
         warnings=tuple(dict.fromkeys([*doubts, *said])),
         notes=warnings.untried(optima.untried, optima.unexplored),
         parameters=_parameters(fit, own, sizes),
-        rates={
-            f"{m.target.kind} {m.target.qubit}": RateEstimate(
-                *(part[:-1] for part in rows[m.target])
-            )
-            for m in unknowns.members
-            if isinstance(m, Function) and m.target.kind in CHANNELS
-        },
+        rates=rates,
         converged=not fit.failure,
-        posterior=Posterior(joint, chances / chances.sum(), covered.signs, excess),
+        posterior=posterior,
     )
+
+
+def _error_bars(
+    optima: Optima, records: Records, excess: float
+) -> tuple[Curves, list[float | None], list[Blindspot], Posterior]:
+    """The curves with their final errors; the errors of sizes whose sign alone is open; what the
+    data leaves open; and the joint posterior."""
+    fit, unknowns = optima.fits[0], optima.fits[0].likelihood.unknowns
+    each = [curves(unknowns, other.smoothed, other.vector) for other in optima.fits]
+    blindspots = list(rotating_frames(unknowns.setup, records))
+    turning = {name for blindspot in blindspots for name in blindspot.names}
+    flat = [*flat_directions(fit, each[0].stderr[:, -1]), *loose_parameters(fit)]
+    blindspots += [spot for spot in flat if not (spot.names and turning.issuperset(spot.names))]
+    lost = np.isin(each[0].names, [name for blindspot in flat for name in blindspot.names])
+    widening = np.where(lost | bool(fit.failure), np.nan, excess**0.5)[:, None]
+    own, *rivals = (other._replace(stderr=widening * other.stderr) for other in each)
+    covered = cover(own, rivals, optima.chances, optima.symmetries)
+    sizes = [e if covered.size_only[i] else None for i, e in enumerate(own.stderr[:, -1].tolist())]
+    smoothed = (other.smoothed._replace(marginals=[]) for other in optima.fits)
+    joint = Posterior(
+        tuple(zip(smoothed, each, strict=True)), covered.chances, covered.signs, excess
+    )
+    return own._replace(stderr=covered.stderr), sizes, blindspots + covered.blindspots, joint
 
 
 def _excess_variance(goodness: Goodness) -> float:
@@ -144,34 +144,25 @@ def _verdict(
         p_value = None  # passing the test means nothing away from the optimum
     doubts += [warnings.PATTERN] * bool(doubtful and chi2 is None)
     doubts += [warnings.NO_SCATTER] * bool(np.isnan(excess))
-    return (
-        missing,
-        p_value,
-        ratio,
-        doubts + ([warnings.not_converged(fit.failure)] if fit.failure else []),
-    )
+    return missing, p_value, ratio, doubts
 
 
-def _difference_p(fit: Fit, term: str, excess: float) -> float:
+def _difference_p(fit: Fit, own: Curves, row: int, excess: float) -> float:
     """Corrected for the number of terms."""
-    unknowns, chances = fit.likelihood.unknowns, []
-    for index in unknowns.owners[Channel("term", term)]:
-        marginal, block = fit.smoothed.marginals[index], unknowns.blocks[index]
-        if not isinstance(unknowns.members[index], Named):
-            chances.append(difference_p_value(marginal, unknowns.splines, unknowns.widest, excess))
-            continue
-        used = np.isin(list(unknowns.setup.parameters), unknowns.setup.expression(term).names)
-        moved = fit.vector[block][used]
-        matrix = covariance(fit.smoothed, np.eye(unknowns.size)[block][used])
-        chances.append(special.chdtrc(len(moved), moved @ np.linalg.solve(matrix, moved) / excess))
-    return float(min(1.0, len(unknowns.setup.unknown_terms) * len(chances) * min(chances)))
-
-
-def _noise(target: Channel, value: float, stderr: float) -> NoiseEstimate:
-    name = target.kind.replace("loss", "gain")
-    return NoiseEstimate(
-        name, target.qubit, float(value if name == target.kind else 1 - value), float(stderr)
-    )
+    unknowns, outputs = fit.likelihood.unknowns, own.values.shape[1]
+    if (
+        own.names[row] in unknowns.setup.parametric_terms
+    ):  # χ² of its curve, in the ways it can move
+        slopes = own.slopes[row * outputs : (row + 1) * outputs].toarray()
+        inverse, rank = linalg.pinvh(
+            excess * fit.smoothed.covariance(slopes), rtol=1e-9, return_rank=True
+        )
+        gap = own.values[row] - own.expected[row]
+        chance = special.chdtrc(rank, gap @ inverse @ gap) if rank else 1.0
+    else:
+        marginal = fit.smoothed.marginals[row]
+        chance = difference_p_value(marginal, unknowns.splines, unknowns.widest, excess)
+    return float(min(1.0, len(unknowns.setup.unknown_terms) * chance))
 
 
 def _parameters(fit: Fit, own: Curves, sizes: list[float | None]) -> dict[str, ParameterEstimate]:
@@ -179,17 +170,12 @@ def _parameters(fit: Fit, own: Curves, sizes: list[float | None]) -> dict[str, P
     if unknowns.named is None:
         return {}
     named, block = unknowns.named
-    matrix = covariance(fit.smoothed, np.eye(unknowns.size)[block])
+    matrix = fit.smoothed.covariance(np.eye(unknowns.size)[block])
     correlations = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
     numbers, found = named.numbers(fit.vector[block]), {}
     for (name, value), shares in zip(numbers.items(), correlations.tolist(), strict=True):
-        row, others = (
-            own.targets.index(Channel("parameter", name)),
-            dict(zip(numbers, shares, strict=True)),
-        )
-        del others[name]
-        start = unknowns.setup.parameters[name].start
-        found[name] = ParameterEstimate(
-            value, float(own.stderr[row, -1]), start, others, sizes[row]
-        )
+        others = {other: s for other, s in zip(numbers, shares, strict=True) if other != name}
+        row = own.names.index(name)
+        stderr, start = float(own.stderr[row, -1]), unknowns.setup.parameters[name].start
+        found[name] = ParameterEstimate(value, stderr, start, others, sizes[row])
     return found

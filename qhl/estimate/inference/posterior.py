@@ -30,6 +30,11 @@ class Curves(NamedTuple):
     intercepts: Floats
     slopes: sparse.csr_array
 
+    @property
+    def names(self) -> list[str]:
+        """Of the terms and the parameters; empty for the rest."""
+        return [t.pauli * (t.kind in ("term", "parameter")) for t in self.targets]
+
 
 def output_times(unknowns: Unknowns) -> Floats:
     """The step midpoints up to the last record."""
@@ -74,7 +79,7 @@ def curves(unknowns: Unknowns, smoothed: Smoothed, vector: Floats) -> Curves:
         if isinstance(unknowns.members[index], Named):
             values[row] = summed(unknowns.change(vector, target, at))
             intercepts[row] = values[row] - slopes[-1] @ vector
-            stderr[row] = np.sqrt(covariance(smoothed, slopes[-1].toarray()).diagonal())
+            stderr[row] = np.sqrt(smoothed.covariance(slopes[-1].toarray()).diagonal())
         else:
             values[row], stderr[row] = _band(
                 smoothed, index, slopes[-1][:, unknowns.blocks[index]].toarray()
@@ -87,12 +92,6 @@ def curves(unknowns: Unknowns, smoothed: Smoothed, vector: Floats) -> Curves:
         expected + intercepts,
         sparse.vstack(slopes, "csr"),
     )
-
-
-def covariance(smoothed: Smoothed, first: Floats, second: Floats | None = None) -> Floats:
-    """Between the combinations first·vector and second·vector, under the typical smoothings."""
-    factor, precision, _ = gaussian(smoothed.quadratic, smoothed.prior)
-    return (first if second is None else second) @ factor @ precision.solve(factor.T @ first.T)
 
 
 def _band(smoothed: Smoothed, index: int, outputs: Floats) -> tuple[Floats, Floats]:

@@ -13,22 +13,20 @@ from qhl.model.symmetry import as_signs, avoiding
 
 
 class Covered(NamedTuple):
-    """`size_only` marks the targets of which just the sign is open. The band covers the `kept`
-    rivals, and the images under `signs`."""
+    """`size_only` marks the targets of which just the sign is open. The band covers the optima
+    that keep some of their `chances`, and the images under `signs`."""
 
     stderr: Floats
     size_only: Flags
-    kept: list[bool]
+    chances: Floats
     signs: Floats
     blindspots: list[Blindspot]
 
 
-def cover(
-    own: Curves, rivals: Sequence[Curves], chances: Floats, symmetries: list[int], terms: int
-) -> Covered:
+def cover(own: Curves, rivals: Sequence[Curves], chances: Floats, symmetries: list[int]) -> Covered:
     """A solution that is far further from what was programmed is only named."""
-    values, stderr = own.values, own.stderr
-    names = np.array([t.pauli * (t.kind in ("term", "parameter")) for t in own.targets])
+    values, stderr, names = own.values, own.stderr, np.array(own.names)
+    terms = sum(target.kind == "term" for target in own.targets)
 
     def distance(other: Floats) -> Floats:
         return np.linalg.norm((other - own.expected)[:terms], axis=1)
@@ -47,18 +45,26 @@ def cover(
         avoiding(symmetries, sum(1 << int(bit) for bit in np.flatnonzero(anchored))), terms
     )
     near, far, kept = [image(signs)], [image(as_signs(symmetries, terms))], []
+    has_parameters = any(target.kind == "parameter" for target in own.targets)
     for rival in rivals:
         moved = apart(rival.values, rival.stderr)[:terms].any(axis=1)
+        # Other parameters for the very same coefficients, as in cos(−w·t), are no other solution.
+        usual = settings.CLEAR / 2 * stderr[:terms].max(axis=1, keepdims=True)
+        same = has_parameters and not np.any(np.abs(rival.values - values)[:terms] > usual)
         kept.append(
-            bool(np.linalg.norm(distance(rival.values)[moved]) <= np.linalg.norm(allowed[moved]))
+            not same
+            and bool(
+                np.linalg.norm(distance(rival.values)[moved]) <= np.linalg.norm(allowed[moved])
+            )
         )
-        (near if kept[-1] else far).append((rival.values, rival.stderr))
+        if not same:
+            (near if kept[-1] else far).append((rival.values, rival.stderr))
     gaps = np.array([apart(*other) for other in near])
     mirrored = np.array([~apart(-other, error).any(axis=1) for other, error in near])
-    differs = gaps.any(axis=0).any(axis=1)
+    differs = gaps.sum(axis=(0, 2)) > 0
     size_only = differs & np.all(mirrored | ~gaps.any(axis=2), axis=0)
     lost = (gaps.any(axis=0).mean(axis=1) > 0.5) | size_only
-    remote = np.any([apart(*other) for other in far], axis=(0, 2)) & ~differs
+    remote = (np.sum([apart(*other) for other in far], axis=(0, 2)) > 0) & ~differs
 
     def sentence(which: Flags) -> str:
         return (
@@ -84,9 +90,12 @@ def cover(
             Blindspot((), f"{sentence(remote)} The one shown is far nearer to what was programmed.")
         )
     # Solutions that overlap are one wider peak. One that stands apart is covered however rare.
-    shares = np.append(chances[0], chances[1:][np.array(kept, dtype=bool)])[:, None, None]
+    chances = chances * [True, *kept]
+    shares = chances[chances > 0, None, None]
     seconds = np.array([(v - values) ** 2 + e**2 for v, e in [(values, stderr), *near[1:]]])
     mixed = np.sqrt(np.sum(shares * seconds, axis=0) / shares.sum())
     reach = np.array([(np.abs(other - values) + error) / BAND for other, error in near])
     covering = np.max(reach * gaps.any(axis=2, keepdims=True), axis=0)
-    return Covered(np.maximum(mixed, covering), size_only, kept, signs, blindspots)
+    return Covered(
+        np.maximum(mixed, covering), size_only, chances / chances.sum(), signs, blindspots
+    )

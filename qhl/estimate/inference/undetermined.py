@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from qhl.estimate import settings
-from qhl.estimate.inference.posterior import covariance
 from qhl.estimate.solve.linear import marginals
 from qhl.estimate.solve.settling import Fit
 from qhl.model.arrays import Floats
@@ -70,8 +69,14 @@ def flat_directions(fit: Fit, reported: Floats) -> Iterator[Blindspot]:
         group = {index, *np.flatnonzero(moved).tolist()}
         joined = [other for other in groups if other & group]
         groups = [other for other in groups if not other & group] + [group.union(*joined)]
-    advice = "Use other probes or bases, or learn fewer terms as functions of time."
-    return (_blindspot([terms[index] for index in sorted(group)], advice) for group in groups)
+    for group in groups:
+        names = tuple(terms[index] for index in sorted(group))
+        cause = f"tell {', '.join(names)} apart: one can make up for the others"
+        yield Blindspot(
+            names,
+            f"The data cannot {cause if len(names) > 1 else f'determine {names[0]}'}. Use other "
+            "probes or bases, or learn fewer terms as functions of time.",
+        )
 
 
 def loose_parameters(fit: Fit) -> Iterator[Blindspot]:
@@ -80,40 +85,30 @@ def loose_parameters(fit: Fit) -> Iterator[Blindspot]:
     likelihood, unknowns, loose = fit.likelihood, fit.likelihood.unknowns, []
     if unknowns.named is None:
         return
-    (named, block), everything = unknowns.named, np.eye(unknowns.size)
-    ways = covariance(fit.smoothed, everything[block], everything).T
-    errors = np.sqrt(ways[:, block].diagonal())
+    (named, block), limits = unknowns.named, likelihood.limits
+    errors = np.sqrt(fit.smoothed.covariance(np.eye(unknowns.size)[block]).diagonal())
 
-    def rise(step: Floats) -> float:
-        """What a step of CLEAR errors really costs."""
-        if np.any(likelihood.limits.rows @ (fit.vector + step) < likelihood.limits.floor - 1e-12):
-            return np.inf
-        return (
-            settings.CLEAR**2
-            + likelihood.cost(fit.vector + step)
-            - fit.cost
-            - fit.rise(fit.vector + step)
-        )
+    def is_flat(end: Floats, entry: int) -> bool:
+        """Whether an interval's end costs as little as one at half the distance should."""
+        if end[entry] in unknowns.bounds[entry] or np.any(limits.rows @ end < limits.floor - 1e-12):
+            return False
+        return likelihood.cost(end) - fit.cost < fit.rise(end) - 0.75 * settings.CLEAR**2
 
-    for (name, value), way, error, reach in zip(
-        named.numbers(fit.vector[block]).items(), ways, errors, named.reaches, strict=True
-    ):
-        bounds, step = unknowns.setup.parameters[name], settings.CLEAR * way / error
-        if (
-            error > max(reach, abs(value))
-            or min(rise(step), rise(-step)) < (settings.CLEAR / 2) ** 2
-        ):
+    ends = fit.interval_ends().reshape(2, named.size, -1)
+    for row, (name, value) in enumerate(named.numbers(fit.vector[block]).items()):
+        bounds, error = unknowns.setup.parameters[name], errors[row]
+        flat = any(is_flat(end, block.start + row) for end in ends[:, row])
+        if flat or error > max(named.reaches[row], abs(value)):
             loose.append(name)
         elif min(value - bounds.min, bounds.max - value) < 1e-3 * error:
             yield Blindspot(
                 (), f"{name} is held at its bound, {value:.4g}; the data would go past it."
             )
     if loose:
-        yield _blindspot(loose, "Put a number in its place, or take data that depends on it.")
-
-
-def _blindspot(names: list[str], advice: str) -> Blindspot:
-    if len(names) == 1:
-        return Blindspot(tuple(names), f"The data cannot determine {names[0]}. {advice}")
-    cause = f"The data cannot tell {', '.join(names)} apart: one can make up for the others."
-    return Blindspot(tuple(names), f"{cause} {advice}")
+        stepped = " Steps see a formula only at their midpoints." * (
+            unknowns.setup.evolution != "continuous"
+        )
+        advice = "Put numbers in place of some, or take data that depends on them."
+        yield Blindspot(
+            tuple(loose), f"The data cannot determine {', '.join(loose)}. {advice}{stepped}"
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 from qhl.dynamics.truncation import Truncation
 from qhl.estimate import settings
-from qhl.estimate.inference.estimate import Estimate, NoiseEstimate
+from qhl.estimate.estimate import Estimate, NoiseEstimate
 from qhl.estimate.inference.missing import MissingTerm
 from qhl.model.arrays import Floats
 from qhl.model.setup import Setup
@@ -51,12 +51,13 @@ def poor_fit(p_value: float, ratio: float | None, widened: bool, experiment: Set
     causes = ["a term"] + ["noise"] * (not experiment.learns_noise)
     if experiment.evolution == "continuous" and not experiment.learn_time_offset:
         causes.append("time_offset")
+    starts = ", so try other starts" * bool(experiment.parameters)
     widening = " Error bars were widened by √(χ²/dof), which does not cover bias." * widened
     return (
         f"The model does not fit the data (χ²/dof = {ratio:.3g}, {_p(p_value)}), so do not trust "
         f"these coefficients. [learn] may lack {' or '.join(causes)}; the experiment may not say "
         "how the data was taken (probes, gamma, steps, order of terms or bits); or the fit may sit "
-        f"in a false optimum.{widening}"
+        f"in a false optimum{starts}.{widening}"
     )
 
 

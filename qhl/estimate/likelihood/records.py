@@ -176,7 +176,10 @@ class RecordLikelihood:
         """Without errors a miss has no size, but unlike noise it goes on from record to record."""
         observations = self.model.observations
         order = np.lexsort((observations.step, observations.series))
-        misses = self.whiten(observations.records.z - self.predict(vector))[order]
+        residuals = observations.records.z - self.predict(vector)
+        if residuals.std() < settings.NEGLIGIBLE:
+            return False
+        misses = self.whiten(residuals)[order]
         echoes = [
             misses[lag:] @ misses[:-lag] / (misses @ misses + 1e-300)
             for lag in range(1, 1 + settings.LAGS)
@@ -229,7 +232,7 @@ def record_likelihood(model: RecordModel) -> RecordLikelihood:
     order = np.lexsort((observations.step, observations.series))
     differences = np.diff(records.z[order], 3)
     guess = 1.48 * np.median(np.abs(differences)) / np.sqrt(20) if len(differences) else 0.1
-    return RecordLikelihood(model, np.full(len(records), max(float(guess), 3e-3)))
+    return RecordLikelihood(model, np.full(len(records), max(float(guess), settings.NEGLIGIBLE)))
 
 
 def _whitened(rows: Floats, errors: Floats, whiteners: Whiteners) -> Floats:

@@ -12,7 +12,7 @@ from qhl.dynamics.simulation import exact_expectations, known_rates, make_schedu
 from qhl.dynamics.truncation import EXACT_QUBITS, Truncation, choose_truncation, make_ladder
 from qhl.errors import InputError
 from qhl.estimate import settings
-from qhl.estimate.inference.estimate import Difference, Estimate
+from qhl.estimate.estimate import Difference, Estimate
 from qhl.estimate.inference.warnings import with_truncation
 from qhl.estimate.likelihood.observations import observe
 from qhl.estimate.local.series import Series, even_series, filter_window, filtered

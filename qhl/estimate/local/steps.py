@@ -50,8 +50,8 @@ class Reconstruction(NamedTuple):
 
 
 def check_visible(experiment: Setup, monitored: Sequence[int]) -> None:
-    if experiment.parameters:
-        raise InputError("parameters: the local estimator learns only free terms; use smooth")
+    if experiment.parameters or experiment.learn_rates:
+        raise InputError("run.method: the local estimator learns only free terms; use smooth")
     neighborhoods = active_neighborhoods(experiment.unknown_terms)
     seen = {term for qubit in monitored for term in neighborhoods.get(qubit, ())}
     hidden = [term for term in experiment.unknown_terms if term not in seen]

@@ -12,8 +12,8 @@ from qhl.model.arrays import Floats
 
 class Shapes(NamedTuple):
     """All of unit size, as (shape, coefficient, rank). A feature's first column is the pulse or
-    jump itself, and the others let it give; `odds` are those of having it. `flexible` allows any function, for use before the
-    smoothness is known."""
+    jump itself, and the others let it give; `odds` are those of having it. `flexible` allows any
+    function, for use before the smoothness is known."""
 
     processes: Floats
     features: Floats

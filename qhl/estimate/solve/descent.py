@@ -153,6 +153,8 @@ def descend(
                 break
             damping = max(4 * damping, (step @ gradient) / (step @ (metric @ step) + 1e-300) / 2)
         else:
+            trial, found = whitened, reached  # the slope may only have been stale at the match
+        if found == reached and (moves or not settings.MOVES):
             stop: Stop = "stalled" if moves < settings.MOVES else "ran out of steps"
             return Descent(quadratic, quadratic.point, reached, remaining, force, moves, stop)
         whitened, reached, damping, moves = trial, found, damping / 8, moves + 1

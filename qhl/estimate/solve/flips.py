@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import combinations, pairwise
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
 
 from qhl.estimate import settings
 from qhl.estimate.unknowns import Function, Unknowns
@@ -25,7 +25,7 @@ def sign_groups(unknowns: Unknowns, records: Records) -> tuple[list[int], list[F
     along_z = (setup.monitoring > 0) | (unknowns.expected_noise is not None)
     fixed = named = 0
     for bit, row in enumerate(setup.applied(terms, unknowns.splines.nodes)):
-        if terms[bit] in setup.parametric_terms and terms[bit] not in setup.varying_terms:
+        if terms[bit] in setup.parametric_terms:
             named |= 1 << bit
         elif terms[bit] not in setup.varying_terms:
             fixed |= bool(np.ptp(row) if bit < count else row.any()) << bit
@@ -50,12 +50,16 @@ def flipped_starts(
 ) -> tuple[list[Floats], int]:
     """Starts with other signs, and the number of less likely ones that were left out. In a wide
     posterior a zero may lie `anywhere`."""
+    if not groups:
+        return [], 0
     whole, functions = unknowns.coefficients(vector), len(unknowns.setup.varying_terms)
-    flips = [(settings.DIP, -group @ whole, group) for group in groups]
+    flips: list[tuple[float, Floats, Floats]] = [
+        (settings.DIP, -group @ whole, group) for group in groups
+    ]
     for group in (group for group in groups if group[:, :functions].any()):
         flips += [(*flip, group) for flip in _crossings(group @ whole, anywhere)]
     flips.sort(key=lambda flip: flip[0])
-    affordable = settings.MOST_FLIPS // len(whole)
+    affordable = max(settings.MOST_FLIPS // len(whole) ** 2, settings.MOST_RIVALS)
     wanted = [whole + group.T @ (curves - group @ whole) for _, curves, group in flips[:affordable]]
     starts = [matching(unknowns, vector, one) for one in (*wanted, *_unwound(unknowns, whole))]
     return starts, len(flips[affordable:])
@@ -83,13 +87,13 @@ def _crossings(group: Floats, anywhere: bool) -> Iterator[tuple[float, Floats]]:
 def _unwound(unknowns: Unknowns, whole: Floats) -> Iterator[Floats]:
     """Without turns that change no record: whole ones between two records, and half ones about Z,
     which act as a sign change of what comes after."""
-    terms, count, period = unknowns.setup.unknown_terms, whole.shape[1], np.pi * unknowns.widest
+    terms, period = unknowns.setup.unknown_terms, np.pi * unknowns.widest
     yield whole - period * np.rint((whole - unknowns.programmed) / period)
     for row, term in enumerate(unknowns.setup.varying_terms):
-        pulse = whole[row] - ndimage.median_filter(whole[row], count, mode="mirror")
+        pulse = whole[row] - np.median(whole[row])
         if not flipped_qubits(term) and abs(pulse.mean()) * unknowns.duration > np.pi / 4:
             turned = [[not commute(term, other)] for other in terms]
-            mirrored = np.where(turned & (np.arange(count) >= abs(pulse).argmax()), -whole, whole)
+            mirrored = np.where(turned & (np.cumsum(pulse) / pulse.sum() > 0.5), -whole, whole)
             mirrored[row] -= pulse
             yield mirrored
 
@@ -97,12 +101,13 @@ def _unwound(unknowns: Unknowns, whole: Floats) -> Iterator[Floats]:
 def matching(unknowns: Unknowns, vector: Floats, wanted: Floats) -> Floats:
     """The vector whose coefficients come nearest to those wanted."""
     vector, free = vector.copy(), len(unknowns.free_terms)
-    if unknowns.named and (wanted - unknowns.coefficients(vector))[free:].any():
+    rows = np.isin(unknowns.setup.unknown_terms, unknowns.setup.parametric_terms)
+    if unknowns.named and (wanted - unknowns.coefficients(vector))[rows].any():
         named, block = unknowns.named
 
         def misses(values: Floats) -> Floats:
             vector[block] = values * named.reaches
-            gaps = (unknowns.coefficients(vector) - wanted)[free:] * unknowns.duration
+            gaps = (unknowns.coefficients(vector) - wanted)[rows] * unknowns.duration
             return np.nan_to_num(gaps.ravel(), posinf=0, neginf=0)
 
         bounds = named.bounds().T / named.reaches
@@ -120,7 +125,7 @@ def aligned(unknowns: Unknowns, vector: Floats, reference: Floats, images: Float
     whole = unknowns.coefficients(vector)
     overlaps, signs = np.vecdot(whole, unknowns.coefficients(reference)), np.ones(len(whole))
     while (
-        nearer := images @ (signs * overlaps) > signs @ overlaps + 1e-9 * abs(overlaps).max()
+        nearer := images @ (signs * overlaps) > signs @ overlaps + 1e-9 * abs(overlaps).sum()
     ).any():
         signs = signs * images[nearer.argmax()]
-    return vector if signs.min() > 0 else matching(unknowns, vector, signs[:, None] * whole)
+    return vector if (signs > 0).all() else matching(unknowns, vector, signs[:, None] * whole)

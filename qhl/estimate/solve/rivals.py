@@ -10,6 +10,7 @@ from qhl.estimate.solve.descent import descend
 from qhl.estimate.solve.flips import aligned, flipped_starts, sign_groups
 from qhl.estimate.solve.linear import Prior
 from qhl.estimate.solve.settling import Fit, Kind, deviance, settle
+from qhl.estimate.solve.starts import scanned_starts
 from qhl.estimate.solve.windows import Windows, grow
 from qhl.model.arrays import Floats
 from qhl.model.symmetry import as_signs
@@ -29,7 +30,7 @@ class Optima(NamedTuple, Generic[Kind]):
 
 
 def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[Kind]:
-    """Grow the windows again while that finds more, and then try other signs."""
+    """Scan any parameters, grow the windows again while that finds more valleys, and then try other signs."""
     judge, unknowns = fit.likelihood, fit.likelihood.unknowns
     exact, groups = sign_groups(unknowns, records)
     images, found = as_signs(exact, len(unknowns.setup.unknown_terms)), {fit: deviance(fit, judge)}
@@ -41,16 +42,26 @@ def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[K
         return all(_outside(aligned(unknowns, vector, old.vector, images), old) for old in found)
 
     def follow(start: Floats) -> bool:
-        """Whether it leads to a new optimum that is about as good as the best."""
+        """Whether it leads to another valley. Its optimum is kept if it may be as good."""
         prior = _reopened(best := leader(), start)
         end = descend(judge, judge.quadratic(start), prior, settings.WINDOW_SLACK / 2).best
-        if not is_new(end) or judge.cost(end) > judge.cost(best.vector) + settings.RIVAL_SLACK:
-            return False
+        if (
+            not (new := is_new(end))
+            or judge.cost(end) > judge.cost(best.vector) + settings.RIVAL_SLACK
+        ):
+            return new
         rival = settle(judge, end, prior)
+        if unknowns.named and not is_new(rival.vector):  # a plateau has no optimum of its own
+            rival = settle(judge, end, prior, np.inf)
         if is_new(rival.vector) and (best.failure or not rival.failure):
             found[rival] = deviance(rival, judge)
-        return found.get(rival, np.inf) < found[best] + settings.AS_GOOD
+        return rival in found
 
+    scanned = None
+    for _ in range(settings.FRUITLESS):
+        if leader() is not scanned:
+            for start in scanned_starts(windows, scanned := leader()):
+                follow(start)
     few, fruitless = len(unknowns.free_terms) <= settings.MOST_WANDERING_TERMS, 0
     for attempt in range(settings.WANDERS * few):
         if fruitless < settings.FRUITLESS and _is_open(leader()):
@@ -67,7 +78,9 @@ def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[K
 
     def rank(rival: Fit[Kind]) -> tuple[bool, float]:
         """Among equals, the one nearest to what was programmed comes first."""
-        return behind[rival] > settings.AS_GOOD / 4, np.sum(unknowns.changes(rival.vector) ** 2)
+        return behind[rival] > settings.AS_GOOD / 4, float(
+            np.linalg.norm((rival.vector / unknowns.scales)[: unknowns.term_size])
+        )
 
     close = sorted((rival for rival in found if behind[rival] < settings.AS_GOOD), key=rank)
     fits: list[Fit[Kind]] = []
@@ -75,14 +88,19 @@ def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[K
         image = aligned(unknowns, own.vector, fits[0].vector if fits else 0 * fit.vector, images)
         fits.append(own if image is own.vector else settle(judge, image, _reopened(own, image)))
     chances = np.exp([-behind[rival] / 2 for rival in close])
-    unexplored |= fits[0].in_doubt and not windows.cheap
+    if unknowns.named:  # the best may lie on a plateau, so it stays as a rival of its optimum
+        fits.insert(
+            0, settle(judge, fits[0].vector, fits[0].smoothed.prior, settings.NONLINEAR_SETTLED)
+        )
+        chances = np.append(chances[0], chances)
+    unexplored |= bool(fits[0].in_doubt or unknowns.named) and not windows.cheap
     return Optima(fits, chances / chances.sum(), exact, untried + len(pending), unexplored)
 
 
 def _outside(vector: Floats, fit: Fit) -> bool:
     """Whether a vector costs clearly less than it would inside the fit's own valley."""
-    limit = settings.OUTSIDE * (valley := fit.rise(vector))
-    return valley > settings.AS_GOOD and fit.likelihood.cost(vector) - fit.cost < limit
+    rise, valley = fit.likelihood.cost(vector) - fit.cost, fit.rise(vector)
+    return rise < min(settings.OUTSIDE * valley, valley - settings.AS_GOOD / 2)
 
 
 def _is_open(fit: Fit) -> bool:
@@ -90,7 +108,9 @@ def _is_open(fit: Fit) -> bool:
     unknowns, (_, prior, found, _) = fit.likelihood.unknowns, fit.smoothed
     roots = (block_posterior(found[i], prior[i])[1] for i in range(len(unknowns.free_terms)))
     phases = [np.linalg.norm(root) / np.sqrt(len(root)) * unknowns.duration for root in roots]
-    fast = np.abs(unknowns.changes(fit.vector)).max() > unknowns.widest  # an alias, perhaps
+    fast = (
+        np.abs(unknowns.changes(fit.vector)).max(initial=0) > unknowns.widest
+    )  # an alias, perhaps
     return bool(phases and (fit.in_doubt or fast or max(phases) > settings.LINEAR_PHASE))
 
 
@@ -103,7 +123,8 @@ def _promising(fit: Fit, groups: list[Floats]) -> tuple[list[Floats], int]:
         here = judge.cost(fit.vector) if starts else 0.0
         rises = np.array([judge.cost(start) - here for start in starts])
         valleys = np.array([fit.rise(start) for start in starts])
-        hopeful = rises < np.minimum(settings.HOPELESS, settings.OUTSIDE * valleys)
+        limit = settings.RIVAL_SLACK + settings.HOPELESS * min(1.0, here / (fit.cost + 1e-300))
+        hopeful = rises < np.minimum(limit, settings.OUTSIDE * valleys)
         # A fit in doubt may be far from the optimum that it mirrors.
         hopeful[np.argsort(rises)[: settings.KEPT_STARTS * fit.in_doubt]] = True
         starts = [starts[i] for i in np.argsort(rises) if hopeful[i] and rises[i] < np.inf]

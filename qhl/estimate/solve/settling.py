@@ -25,6 +25,11 @@ class Smoothed(NamedTuple):
     marginals: list[Marginal]
     smoothings: dict[int, Smoothing]
 
+    def covariance(self, first: Floats, second: Floats | None = None) -> Floats:
+        """Between second·vector and first·vector, under the typical smoothings."""
+        factor, precision, _ = gaussian(self.quadratic, self.prior)
+        return (first if second is None else second) @ factor @ precision.solve(factor.T @ first.T)
+
     def fitted(self) -> float:
         """The effective number of unknowns."""
         pairs = zip(self.marginals, self.prior, strict=True)
@@ -51,6 +56,14 @@ class Fit(Generic[Kind]):
         quadratic, way = self.smoothed.quadratic, vector - self.vector
         return float(way @ (quadratic.information @ way - 2 * quadratic.score_at(self.vector)))
 
+    def interval_ends(self) -> Floats:
+        """Each named parameter CLEAR errors down and then up, with all else following."""
+        unknowns = self.likelihood.unknowns
+        own = np.eye(unknowns.size)[unknowns.free_size : unknowns.term_size]
+        ways = self.smoothed.covariance(own, np.eye(unknowns.size)).T
+        steps = settings.CLEAR * ways / np.sqrt(np.vecdot(own, ways))[:, None]
+        return np.clip(self.vector + np.vstack([-steps, steps]), *unknowns.bounds.T)
+
     @property
     def in_doubt(self) -> bool:
         return bool(self.failure or self.goodness.doubtful)
@@ -63,9 +76,8 @@ def smooth_all(unknowns: Unknowns, quadratic: Quadratic, prior: Prior) -> Smooth
         f if isinstance(m, Function) else m.prior() for m, f in zip(members, prior, strict=True)
     ]
     found, smoothings = [], {}
-    usual = settings.USUAL * np.sqrt(
-        np.mean(unknowns.coefficients(quadratic.point) ** 2) + unknowns.duration**-2
-    )
+    squares = unknowns.coefficients(quadratic.point) ** 2
+    usual = settings.USUAL * np.sqrt(squares.sum() / max(squares.size, 1) + unknowns.duration**-2)
     for index, marginal in enumerate(
         marginals(quadratic, prior, unknowns.blocks, range(len(prior)))
     ):
@@ -79,18 +91,20 @@ def smooth_all(unknowns: Unknowns, quadratic: Quadratic, prior: Prior) -> Smooth
     return Smoothed(quadratic, prior, found, smoothings)
 
 
-def settle(likelihood: Kind, vector: Floats, prior: Prior) -> Fit[Kind]:
-    """Alternate between smoothing, descending and weighting the data, until none of them moves."""
+def settle(likelihood: Kind, vector: Floats, prior: Prior, aim: float = 0.0) -> Fit[Kind]:
+    """Alternate between smoothing, descending and weighting the data, until none of them moves.
+    By default the `aim` in χ² is loose, since the quadratic bridges the last of the way."""
     unknowns = likelihood.unknowns
     enough = 1 + settings.SETTLED * len(unknowns.setup.unknown_terms)
-    aim = settings.NONLINEAR_SETTLED if unknowns.named else enough
+    aim, enough = aim or enough, max(aim, enough)
     likelihood = likelihood.reweighted(vector, 0.0)
     smoothed = smooth_all(unknowns, quadratic := likelihood.quadratic(vector), prior)
     for turn in range(1, settings.ROUNDS + 1):
         end = descend(likelihood, quadratic, smoothed.prior, aim)
         quadratic, vector = end.quadratic, end.best
         held = replace(quadratic, score=quadratic.score + end.force)
-        smoothed = smooth_all(unknowns, held, smoothed.prior)
+        if turn == 1 or end.force.any() or quadratic.cost != smoothed.quadratic.cost:
+            smoothed = smooth_all(unknowns, held, smoothed.prior)
         updated = likelihood.reweighted(vector, fitted := smoothed.fitted())
         if (updated is likelihood and end.moves <= 1 and turn > 1) or turn == settings.ROUNDS:
             break
@@ -116,5 +130,9 @@ def deviance(fit: Fit, judge: Likelihood) -> float:
         smoothing.log_evidence - float(block_posterior(found[index], prior[index])[2])
         for index, smoothing in smoothings.items()
     )
-    occam = float(whitened @ whitened) + precision.log_determinant - 2 * untypical
-    return judge.cost(fit.vector) + fit.rise(factor @ whitened) + occam
+    occam = float(whitened @ whitened) - 2 * untypical
+    if (unknowns := fit.likelihood.unknowns).named:  # a flat prior would reward loose parameters
+        (named, block), at = unknowns.named, len(unknowns.free_terms)
+        precision = gaussian(quadratic, [*prior[:at], named.prior(1.0), *prior[at + 1 :]])[1]
+        occam += named.remoteness(fit.vector[block])
+    return judge.cost(fit.vector) + fit.rise(factor @ whitened) + occam + precision.log_determinant

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -43,8 +44,7 @@ def other_starts(plain: Windows) -> Iterator[Windows]:
     likelihood, first, cheap = plain.likelihood, plain.first, plain.cheap
     unknowns, random = likelihood.unknowns, np.random.default_rng(0)
     last, zero = len(unknowns.times) - 1, np.zeros(unknowns.size)
-    # Steps cannot tell a coefficient past π/2 per step from a slower one.
-    fastest = min(np.pi / 2 * unknowns.widest, settings.SCREENED_PHASE / unknowns.duration)
+    fastest = min(_fastest(unknowns), settings.SCREENED_PHASE / unknowns.duration)
 
     def draws(count: int, largest: float) -> list[Floats]:
         return [_draw(unknowns, share, largest, random) for share in np.linspace(0.1, 1, count)]
@@ -63,6 +63,43 @@ def other_starts(plain: Windows) -> Iterator[Windows]:
         yield from (
             replace(plain, start=start, first=last) for start in kept[: settings.KEPT_STARTS]
         )
+
+
+def scanned_starts(windows: Windows, fit: Fit) -> list[Floats]:
+    """The best dips along each named parameter, with the others as fitted and at their starts.
+    A frequency has side lobes that pass every test, and an edge between two steps has no slope.
+    Also the ends of each one's interval, if the valley bends away before them."""
+    likelihood, unknowns = windows.likelihood, windows.likelihood.unknowns
+    if unknowns.named is None:
+        return []
+    (named, block), vector, dips = unknowns.named, fit.vector, list[tuple[float, Floats]]()
+    count = settings.SCAN_POINTS if windows.cheap else settings.KEPT_STARTS
+    side = np.geomspace(1, 1 + settings.SCAN_RANGE, count + 1)[1:] - 1
+    unmoved = np.where(np.isin(np.arange(unknowns.size), np.r_[block]), 0, vector)
+    for base, entry in product([vector, unmoved][: named.size], np.r_[block]):
+        line = np.tile(base, (2 * count, 1))
+        line[:, entry] = unknowns.scales[entry] * np.append(-side[::-1], side)
+        line = np.unique(np.clip(line, *unknowns.bounds.T), axis=0)
+        line = line[[np.abs(unknowns.changes(start)).max() < _fastest(unknowns) for start in line]]
+        costs = np.pad(
+            [likelihood.cost(s) + named.remoteness(s[block]) for s in line],
+            1,
+            constant_values=np.inf,
+        )
+        lowest = (costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:])
+        dips += zip(costs[1:-1][lowest], line[lowest], strict=True)
+    ends = [
+        (fit.likelihood.cost(end) - fit.cost, fit.rise(end), end) for end in fit.interval_ends()
+    ]
+    limit = np.inf if fit.in_doubt else likelihood.cost(vector) + settings.HOPELESS
+    dips = sorted((dip for dip in dips if dip[0] < limit), key=lambda dip: dip[0])
+    bent = [end for rise, valley, end in ends if valley < settings.OUTSIDE * rise < np.inf]
+    return [start for _, start in dips[: 2 * settings.KEPT_STARTS]] + bent
+
+
+def _fastest(unknowns: Unknowns) -> float:
+    """Records cannot tell a coefficient past π/2 per spacing from a slower one."""
+    return np.pi / 2 * unknowns.widest
 
 
 def _draw(unknowns: Unknowns, share: float, largest: float, random: np.random.Generator) -> Floats:
@@ -91,6 +128,6 @@ def _best_ends(likelihood: Likelihood, starts: list[Floats], span: float) -> lis
     kept: list[Floats] = []
     for end in sorted(ends, key=lambda end: end.objective):
         gaps = (unknowns.changes(end.best) - unknowns.changes(other) for other in kept)
-        if all(np.abs(gap).max() * span > settings.SAME_PHASE for gap in gaps):
+        if all(np.abs(gap).max(initial=0) * span > settings.SAME_PHASE for gap in gaps):
             kept.append(end.best)
     return kept
