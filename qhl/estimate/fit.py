@@ -117,6 +117,7 @@ def _search_records(
         np.zeros(unknowns.size),
         first,
         settings.RECORD_SLACK,
+        settings.RECORD_PATIENCE,
         _is_cheap(unknowns, observations),
     )
     return search(likelihood, chain([windows], other_starts(windows))), windows
@@ -138,6 +139,7 @@ def _trajectory(likelihood: ShotLikelihood, observations: Observations) -> Estim
         unknowns.cautious_start(),
         2,
         settings.SHOT_SLACK,
+        settings.SHOT_PATIENCE,
         _is_cheap(unknowns, observations),
     )
     fit = search(many, [windows])

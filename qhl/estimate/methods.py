@@ -62,7 +62,7 @@ def reluctance(setup: Setup, shots: int) -> str | None:
     sweeps = len(setup.terms) * (1 + (setup.evolution == "trotter2"))
     rows = 4**qubits * (sweeps / 2 + 3 * qubits) if noisy else 2 ** (qubits + 1) * (sweeps + qubits)
     searched = min(8 * shots, 33_000)  # the search passes often over a share of the shots
-    if rows * setup.step_count * (shots + searched) > settings.PATIENCE:
+    if rows * setup.step_count * (shots + searched) > settings.MOST_WORK:
         return "at this size it would take long; ask for the method trajectory to get it anyway"
     return None
 

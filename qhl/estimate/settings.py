@@ -48,7 +48,8 @@ ROUNDS = 6  # of choosing the smoothing and descending
 MOST_PHASE = 2e4  # a trial step past this is not worth integrating
 FIRST_WANDER = 0.3  # see `solve.windows.grow`; at 0 a term may sit on a saddle point for ever
 LINEAR_PHASE = 0.25  # a posterior wider than this may well have other peaks
-WANDERS, FRUITLESS = 10, 3  # searches for them: at most, and in a row that find none
+RECORD_PATIENCE, SHOT_PATIENCE = 8, 3  # fruitless searches for them; records have more, for less
+WANDERS = 3  # the most searches, in patiences
 MISFIT = 0.3  # a false optimum has χ²/dof at least this far above 1
 STARTS, KEPT_STARTS = 30, 4  # random starts, and those that are followed to the end
 SCREENED_STARTS, SCREENED_PHASE = 400, 200.0  # the same, judged at once on the whole window
@@ -84,7 +85,7 @@ FAINT = 0.3  # the truncation error aimed for, as a share of the shot noise
 
 # Single shots
 MOST_PURE_QUBITS, MOST_NOISY_QUBITS = 14, 7  # 16 states then fill a processor's cache
-PATIENCE = 1.5e11  # rows updated, some ten minutes of one core; past it the default is smooth
+MOST_WORK = 1.5e11  # rows updated, some ten minutes of one core; past it the default is smooth
 SHOTS_PER_UNKNOWN = 3  # with fewer, the scores' outer products are no Fisher matrix
 SCREENING_SHOTS, GROWTH_SHOTS, SETTLING_SHOTS = 1500, 6000, 40_000  # the search's shares
 FIRST_NOISE = 0.1  # of its prior's width; see `Unknowns.cautious_start`

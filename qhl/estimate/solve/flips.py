@@ -50,8 +50,6 @@ def flipped_starts(
 ) -> tuple[list[Floats], int]:
     """Starts with other signs, and the number of less likely ones that were left out. In a wide
     posterior a zero may lie `anywhere`."""
-    if not groups:
-        return [], 0
     whole, functions = unknowns.coefficients(vector), len(unknowns.setup.varying_terms)
     flips: list[tuple[float, Floats, Floats]] = [
         (settings.DIP, -group @ whole, group) for group in groups
@@ -59,10 +57,9 @@ def flipped_starts(
     for group in (group for group in groups if group[:, :functions].any()):
         flips += [(*flip, group) for flip in _crossings(group @ whole, anywhere)]
     flips.sort(key=lambda flip: flip[0])
-    affordable = max(settings.MOST_FLIPS // len(whole) ** 2, settings.MOST_RIVALS)
+    affordable = max(settings.MOST_FLIPS // (len(whole) ** 2 or 1), settings.MOST_RIVALS)
     wanted = [whole + group.T @ (curves - group @ whole) for _, curves, group in flips[:affordable]]
-    starts = [matching(unknowns, vector, one) for one in (*wanted, *_unwound(unknowns, whole))]
-    return starts, len(flips[affordable:])
+    return [matching(unknowns, vector, one) for one in wanted], len(flips[affordable:])
 
 
 def _crossings(group: Floats, anywhere: bool) -> Iterator[tuple[float, Floats]]:
@@ -72,7 +69,7 @@ def _crossings(group: Floats, anywhere: bool) -> Iterator[tuple[float, Floats]]:
     depth = np.pad(np.linalg.norm(middle, axis=0) / (later + 1e-300), 1, constant_values=np.inf)
     lowest = (depth < np.roll(depth, 1)) & (depth <= np.roll(depth, -1)) & (depth < settings.DIP)
     for cut, following in pairwise([*np.flatnonzero(lowest).tolist(), len(node)]):
-        for other in dict.fromkeys([len(node), 0, following]):
+        for other in dict.fromkeys([len(node), 0, following, cut - 2, cut + 2]):
             yield depth[cut], np.where((node < cut) != (node < other), -group, group)
         # Near zero single nodes lose their signs. So cross straight, at once, or at the last.
         first, last = max(cut - settings.CROSSING - 1, 0), min(cut + settings.CROSSING, node[-1])
@@ -84,18 +81,20 @@ def _crossings(group: Floats, anywhere: bool) -> Iterator[tuple[float, Floats]]:
         yield 1.0, np.where(node < cut, group, -group)
 
 
-def _unwound(unknowns: Unknowns, whole: Floats) -> Iterator[Floats]:
+def unwound_starts(unknowns: Unknowns, vector: Floats) -> Iterator[Floats]:
     """Without turns that change no record: whole ones between two records, and half ones about Z,
     which act as a sign change of what comes after."""
     terms, period = unknowns.setup.unknown_terms, np.pi * unknowns.widest
-    yield whole - period * np.rint((whole - unknowns.programmed) / period)
+    whole, turns = unknowns.coefficients(vector), np.rint(unknowns.changes(vector) / period)
+    if turns.any():
+        yield matching(unknowns, vector, whole - period * turns)
     for row, term in enumerate(unknowns.setup.varying_terms):
         pulse = whole[row] - np.median(whole[row])
         if not flipped_qubits(term) and abs(pulse.mean()) * unknowns.duration > np.pi / 4:
             turned = [[not commute(term, other)] for other in terms]
             mirrored = np.where(turned & (np.cumsum(pulse) / pulse.sum() > 0.5), -whole, whole)
             mirrored[row] -= pulse
-            yield mirrored
+            yield matching(unknowns, vector, mirrored)
 
 
 def matching(unknowns: Unknowns, vector: Floats, wanted: Floats) -> Floats:

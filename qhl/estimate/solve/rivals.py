@@ -7,7 +7,7 @@ import numpy as np
 from qhl.estimate import settings
 from qhl.estimate.prior.smoothing import block_posterior
 from qhl.estimate.solve.descent import descend
-from qhl.estimate.solve.flips import aligned, flipped_starts, sign_groups
+from qhl.estimate.solve.flips import aligned, flipped_starts, sign_groups, unwound_starts
 from qhl.estimate.solve.linear import Prior
 from qhl.estimate.solve.settling import Fit, Kind, deviance, settle
 from qhl.estimate.solve.starts import scanned_starts
@@ -30,7 +30,7 @@ class Optima(NamedTuple, Generic[Kind]):
 
 
 def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[Kind]:
-    """Scan any parameters, grow the windows again while that finds more valleys, and then try other signs."""
+    """Scan any parameters, grow the windows again while that finds more, and try other signs."""
     judge, unknowns = fit.likelihood, fit.likelihood.unknowns
     exact, groups = sign_groups(unknowns, records)
     images, found = as_signs(exact, len(unknowns.setup.unknown_terms)), {fit: deviance(fit, judge)}
@@ -58,16 +58,16 @@ def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[K
         return rival in found
 
     scanned = None
-    for _ in range(settings.FRUITLESS):
+    for _ in range(windows.patience):
         if leader() is not scanned:
             for start in scanned_starts(windows, scanned := leader()):
                 follow(start)
     few, fruitless = len(unknowns.free_terms) <= settings.MOST_WANDERING_TERMS, 0
-    for attempt in range(settings.WANDERS * few):
-        if fruitless < settings.FRUITLESS and _is_open(leader()):
+    for attempt in range(settings.WANDERS * windows.patience * few):
+        if fruitless < windows.patience and _is_open(leader()):
             start = grow(windows, attempt + 1)[0]
             fruitless = 0 if is_new(start) and follow(start) else fruitless + 1
-    unexplored = fruitless < settings.FRUITLESS and _is_open(leader())
+    unexplored = fruitless < windows.patience and _is_open(leader())
     (pending, untried), descents = _promising(flipped := leader(), groups), 0
     while pending and descents < settings.MOST_RIVALS:
         if is_new(start := pending.pop(0)):
@@ -128,7 +128,7 @@ def _promising(fit: Fit, groups: list[Floats]) -> tuple[list[Floats], int]:
         # A fit in doubt may be far from the optimum that it mirrors.
         hopeful[np.argsort(rises)[: settings.KEPT_STARTS * fit.in_doubt]] = True
         starts = [starts[i] for i in np.argsort(rises) if hopeful[i] and rises[i] < np.inf]
-    return starts, untried
+    return [*unwound_starts(likelihood.unknowns, fit.vector), *starts], untried
 
 
 def _reopened(fit: Fit, start: Floats) -> Prior:

@@ -12,13 +12,15 @@ from qhl.model.arrays import Floats
 @dataclass(frozen=True, eq=False)
 class Windows:
     """Of this data, which may be a share of all, from the record time `first` on. Each may stop
-    short by a further `slack` in χ² for each unknown. If `cheap`, many starts are affordable."""
+    short by a further `slack` in χ² for each unknown. If `cheap`, many starts are affordable.
+    The search gives up after `patience` attempts in a row that find nothing new."""
 
     likelihood: Likelihood
     start: Floats
     first: int
     slack: float
-    cheap: bool = True
+    patience: int
+    cheap: bool
 
 
 def grow(windows: Windows, attempt: int = 0) -> tuple[Floats, float]:
