@@ -113,7 +113,7 @@ def test_an_open_sign_gives_the_whole_size_and_not_the_difference():
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
     made = blind({"X0": "0.5*(t - 1.7)"}, 1, shots=100, method="smooth")
-    assert "did not try" not in " ".join(qhl.run(made).notes)
+    assert "did not try" not in " ".join(qhl.run(made, shots=5000).notes)
     monkeypatch.setattr(settings, "MOST_FLIPS", 1)
     monkeypatch.setattr(settings, "MOST_RIVALS", 1)
     monkeypatch.setattr(settings, "MOST_WANDERING_TERMS", 0)

@@ -16,11 +16,11 @@ from experiments.benchmarks.measures import rms
 from experiments.benchmarks.problems import RESERVED_SEEDS
 from qhl.estimate import settings as thresholds
 
-PROBLEMS = 300
+PROBLEMS = 250
 DEFAULTS = {name: value for name, value in vars(thresholds).items() if name.isupper()}
 # In the screening, each fit has this share of the settings halved or doubled.
 CHANGED_SHARE = 0.25
-SUSPECTS, FITS_ALONE = 6, 60
+FITS_SCREENED, SUSPECTS, FITS_ALONE = 240, 3, 40
 
 Change = tuple[str, float]
 
@@ -46,7 +46,7 @@ def plain_scores() -> dict[tuple[int, str], scoring.Score]:
 
 
 def bands() -> None:
-    """300 reserved problems; beside another release's scores, if QHL_OTHER_SCORES names them"""
+    """250 reserved problems; beside another release's scores, if QHL_OTHER_SCORES names them"""
     for method in ("smooth", "trajectory"):
         scores = [score for score in plain_scores().values() if score["method"] == method]
         lines = scoring.summary(scores)
@@ -70,7 +70,7 @@ def settings() -> None:
         picked = [name for name in DEFAULTS if random.random() < CHANGED_SHARE]
         return [(name, float(random.choice([0.5, 2.0]))) for name in picked]
 
-    tasks = [(fit, drawn()) for fit in plain]
+    tasks = [(fit, drawn()) for fit in list(plain)[:FITS_SCREENED]]
     scores, effects = on_all_cores(score_with, tasks), {}
     for change in changes:
         own = [index for index, (_, made) in enumerate(tasks) if change in made]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qhl.dynamics.kernels import Program, five, inner, kernel
-from qhl.dynamics.lanes import LANES, copysign, load, maximum, spread, sqrt, store
+from qhl.dynamics.lanes import LANES, broadcast, copysign, load, maximum, sqrt, store
 from qhl.dynamics.tables import Tables
 from qhl.model.arrays import Floats, Integers
 
@@ -152,9 +152,18 @@ def _apply_to_all(
     tables: Tables, channel: int, a: float, b: float, c: float, d: float, e: float, state: Floats
 ) -> None:
     if b != 0 or c != 0:
-        _apply(tables, channel, spread(a), spread(b), spread(c), spread(d), spread(e), state)
+        _apply(
+            tables,
+            channel,
+            broadcast(a),
+            broadcast(b),
+            broadcast(c),
+            broadcast(d),
+            broadcast(e),
+            state,
+        )
     elif e != 1:
-        _scale(tables, channel, spread(e), state)
+        _scale(tables, channel, broadcast(e), state)
 
 
 @inner
@@ -166,7 +175,7 @@ def _measure(
     even = (1 + x * readings.offset[m]) / twice_chance
     odd = x * readings.contrast[m] / twice_chance
     if readings.pure:
-        up, down, none = sqrt(maximum(even + odd, 0)), sqrt(maximum(even - odd, 0)), spread(0)
+        up, down, none = sqrt(maximum(even + odd, 0)), sqrt(maximum(even - odd, 0)), broadcast(0)
         _apply(tables, channel, up, none, none, down, none, state)
     else:
         _apply(tables, channel, even, odd, odd, even, even * readings.cosine[m], state)
@@ -196,7 +205,7 @@ def _forward(
         if len(saved) and readings.slot[m] >= 0:
             _copy(state, 0, saved, readings.slot[m] * rows, rows)
         if readings.pure:
-            up, down = spread(0), spread(0)
+            up, down = broadcast(0), broadcast(0)
             for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
                 x, y = load(state, tables.first[entry]), load(state, tables.second[entry])
                 up, down = up + x * x, down + y * y
@@ -223,7 +232,7 @@ def _overlap(
     adjoint: Floats, state: Floats,
 ) -> Any:  # fmt: skip
     """adjointᵀ·G·state."""
-    upper, lower, single = spread(0), spread(0), spread(0)
+    upper, lower, single = broadcast(0), broadcast(0), broadcast(0)
     for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
         first, second = tables.first[entry], tables.second[entry]
         x, y = load(state, first), load(state, second)

@@ -139,9 +139,11 @@ def paper_guarantee(
     for k in range(len(times)):
         bound[:, k] = np.array(parts(k, worst)) / (math.sqrt(experiment.shots), 1)
         worst = max(worst, bound[:, k].sum())
-    spread, bias = np.array([parts(k, target) for k in range(len(times))]).T
+    statistical, bias = np.array([parts(k, target) for k in range(len(times))]).T
     shots = np.full(len(times), np.inf)
-    shots[bias < target] = np.ceil((spread[bias < target] / (target - bias[bias < target])) ** 2)
+    shots[bias < target] = np.ceil(
+        (statistical[bias < target] / (target - bias[bias < target])) ** 2
+    )
     return Guarantee(
         corrected, target, confidence, times, bound[0], bound[1], singular, shots, bias
     )

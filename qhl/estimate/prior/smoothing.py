@@ -71,9 +71,9 @@ def block_posterior(marginal: Marginal, factor: Floats) -> tuple[Floats, Floats,
     """The mean, a root of the covariance and log Z, for one F or a stack of them."""
     strengths, directions = np.linalg.eigh(factor.mT @ marginal.information @ factor)
     precision = 1 + np.maximum(strengths, 0)
-    spread = factor @ directions / np.sqrt(precision)[..., None, :]
-    pulls = marginal.pull @ spread
-    return np.matvec(spread, pulls), spread, np.sum(pulls**2 - np.log(precision), axis=-1) / 2
+    half = factor @ directions / np.sqrt(precision)[..., None, :]
+    pulls = marginal.pull @ half
+    return np.matvec(half, pulls), half, np.sum(pulls**2 - np.log(precision), axis=-1) / 2
 
 
 def average_smoothings(
@@ -117,8 +117,8 @@ def _scan(
 ) -> tuple[Floats, float, Floats, Floats, Floats]:
     """Weights (size, process, height, feature) on top of `base`; the log of their common factor;
     the sizes; the heights, of which the first is 0; and the prior odds (height, feature)."""
-    mean, spread, log_base = block_posterior(marginal, base)
-    explained = marginal.information @ spread
+    mean, half, log_base = block_posterior(marginal, base)
+    explained = marginal.information @ half
     information = marginal.information - explained @ explained.T
     pull = marginal.pull - marginal.information @ mean
     strengths, turns = np.linalg.eigh(shapes.processes.mT @ information @ shapes.processes)

@@ -42,14 +42,12 @@ def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[K
         return all(_outside(aligned(unknowns, vector, old.vector, images), old) for old in found)
 
     def follow(start: Floats) -> bool:
-        """Whether it leads to another valley. Its optimum is kept if it may be as good."""
+        """Whether it leads to another valley, and not a hopeless one. A good optimum is kept."""
         prior = _reopened(best := leader(), start)
         end = descend(judge, judge.quadratic(start), prior, settings.WINDOW_SLACK / 2).best
-        if (
-            not (new := is_new(end))
-            or judge.cost(end) > judge.cost(best.vector) + settings.RIVAL_SLACK
-        ):
-            return new
+        new, behind = is_new(end), judge.cost(end) - judge.cost(best.vector)
+        if not new or behind > settings.RIVAL_SLACK:
+            return new and behind < settings.HOPELESS
         rival = settle(judge, end, prior)
         if unknowns.named and not is_new(rival.vector):  # a plateau has no optimum of its own
             rival = settle(judge, end, prior, np.inf)
@@ -78,9 +76,8 @@ def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[K
 
     def rank(rival: Fit[Kind]) -> tuple[bool, float]:
         """Among equals, the one nearest to what was programmed comes first."""
-        return behind[rival] > settings.AS_GOOD / 4, float(
-            np.linalg.norm((rival.vector / unknowns.scales)[: unknowns.term_size])
-        )
+        distance = np.linalg.norm((rival.vector / unknowns.scales)[: unknowns.term_size])
+        return behind[rival] > settings.AS_GOOD / 4, float(distance)
 
     close = sorted((rival for rival in found if behind[rival] < settings.AS_GOOD), key=rank)
     fits: list[Fit[Kind]] = []

@@ -33,8 +33,8 @@ class Smoothed(NamedTuple):
     def fitted(self) -> float:
         """The effective number of unknowns."""
         pairs = zip(self.marginals, self.prior, strict=True)
-        spreads = ((block_posterior(own, factor)[1], own.information) for own, factor in pairs)
-        return float(sum(np.sum(spread * (matrix @ spread)) for spread, matrix in spreads))
+        halves = ((block_posterior(own, factor)[1], own.information) for own, factor in pairs)
+        return float(sum(np.sum(half * (matrix @ half)) for half, matrix in halves))
 
 
 @dataclass(frozen=True, eq=False)
