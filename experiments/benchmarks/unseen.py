@@ -36,7 +36,12 @@ def score_with(task: tuple[tuple[int, str], list[Change]]) -> scoring.Score:
     vars(thresholds).update(DEFAULTS)
     for name, factor in changes:
         setattr(thresholds, name, type(DEFAULTS[name])(DEFAULTS[name] * factor))
-    return scoring.score(*fit)
+    try:
+        return scoring.score(*fit)
+    except qhl.InputError:  # a changed limit may refuse the problem
+        if not changes:
+            raise
+        return {"terms": []}
 
 
 @cache

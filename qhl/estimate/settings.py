@@ -34,9 +34,7 @@ FIRST_SIZE = 0.1  # of the terms, in widest: a step then turns the state only a 
 ROUGHNESS = 0.3  # of the search's prior, so that a pulse does not make it wide for all
 FIRST_ROWS = 6  # records per unknown term in the first window
 GROWTH = 0.5  # how much longer each window is than the last
-LOST_TRACK = (
-    0.7  # past a miss of this share of the records, a descent might catch up by a whole turn
-)
+LOST_TRACK = 0.7  # a miss, by the records' size, past which a descent may slip a whole turn
 WINDOW_SLACK = 10.0  # the χ² that a window may leave ungained; it only has to start the next
 RECORD_SLACK, SHOT_SLACK = 1.5, 0.1  # more for each unknown; outer products understate the way
 SETTLED = 0.5  # the same per term at the end, where the quadratic bridges the rest

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -96,11 +97,14 @@ def with_truncation(
         f"The result holds only up to t = {horizon:.4g}. After that the truncation error exceeds "
         "the shot noise, so there are no error bars. A shorter window or a larger gamma would help."
     )
+    late = np.where(found.times > horizon, np.nan, 1)
+    unknown: dict[str, Any] = {"stderr": np.nan, "size_stderr": None}
     return replace(
         found,
-        stderr=np.where(found.times > horizon, np.nan, found.stderr),
-        differences=tuple(replace(d, stderr=np.nan, p_value=None) for d in found.differences),
-        parameters={name: replace(p, stderr=np.nan) for name, p in found.parameters.items()},
+        stderr=late * found.stderr,
+        differences=tuple(replace(d, p_value=None, **unknown) for d in found.differences),
+        parameters={name: replace(p, **unknown) for name, p in found.parameters.items()},
+        rates={name: replace(r, stderr=late * r.stderr) for name, r in found.rates.items()},
         valid_until=horizon,
         warnings=(*found.warnings, warning),
     )
