@@ -21,6 +21,17 @@ DEFAULTS = {name: value for name, value in vars(thresholds).items() if name.isup
 # In the screening, each fit has this share of the settings halved or doubled.
 CHANGED_SHARE = 0.25
 FITS_SCREENED, SUSPECTS, FITS_ALONE = 240, 3, 40
+FITS_OF_PRIOR = 20
+PRIOR = (
+    "SHORTEST",
+    "LONGEST",
+    "FAINTEST",
+    "USUAL",
+    "FADING",
+    "PULSE_ODDS",
+    "JUMP_ODDS",
+    "FEATURE_FREEDOM",
+)
 
 Change = tuple[str, float]
 
@@ -62,14 +73,26 @@ def bands() -> None:
         print(f"  {method}", *lines, sep="\n    ", flush=True)
 
 
+def moved(tasks: list[tuple[tuple[int, str], list[Change]]], scores: list[Any]) -> float:
+    """Points of coverage, against the same fits with nothing changed."""
+    before = scoring.terms_of(plain_scores()[fit] for fit, _ in tasks)
+    return 100 * (scoring.coverage(scoring.terms_of(scores)) - scoring.coverage(before))
+
+
+def prior() -> None:
+    """points of coverage that each setting of the prior moves alone, halved and doubled"""
+    for name in PRIOR:
+        shifts = []
+        for factor in (0.5, 2.0):
+            tasks = [(fit, [(name, factor)]) for fit in list(plain_scores())[:FITS_OF_PRIOR]]
+            shifts.append(moved(tasks, on_all_cores(score_with, tasks)))
+        print(f"  {name}: {shifts[0]:+.1f}, {shifts[1]:+.1f}", flush=True)
+
+
 def settings() -> None:
     """points of coverage that halving or doubling a setting moves: all screened, the worst alone"""
     plain, random = plain_scores(), np.random.default_rng(0)
     changes = [(name, factor) for name in DEFAULTS for factor in (0.5, 2.0)]
-
-    def moved(tasks: list[tuple[tuple[int, str], list[Change]]], scores: list[Any]) -> float:
-        before = scoring.terms_of(plain[fit] for fit, _ in tasks)
-        return 100 * (scoring.coverage(scoring.terms_of(scores)) - scoring.coverage(before))
 
     def drawn() -> list[Change]:
         picked = [name for name in DEFAULTS if random.random() < CHANGED_SHARE]
@@ -126,4 +149,4 @@ def filtered_step() -> None:
         )
 
 
-BENCHMARKS = (bands, settings, filtered_step)
+BENCHMARKS = (bands, settings, prior, filtered_step)
