@@ -46,15 +46,18 @@ class Result(Estimate):
         converged: False if the search ended short of an optimum. There are then no error bars.
         significant_terms: The terms that differ from what was programmed.
         fits, p_value, chi2_per_dof: The goodness of fit; None if it could not be tested.
+        test: In words, the test that gave that p-value.
+        verdict: "good"; "approximate", if the model falls short but the error bars include that;
+            "wrong", if the values cannot be trusted; or "untested".
+        misfit, causes: The most that this adds to any term's rms error, or None; and what the
+            model was found to lack.
         unidentifiable: Terms and named parameters that this data cannot determine.
         suggested_terms: Terms that the model seems to lack, most significant first.
         suggested_as_functions: Those of them that seem to change in time.
         time_offset: Its value and standard error, if it was learned.
         valid_until: The time past which a large system's truncation spoils the result, if any.
-        noise: Each learned noise parameter's `name`, `qubit`, `value` and `stderr`, averaged over
-            the window. The names
-            are relaxation, dephasing and depolarizing (rates per unit of time); weak_gain and
-            weak_offset (the ancilla's readout); direct_gain and direct_offset (the qubit's own).
+        noise: Each figure's `name`, `qubit`, `value` and `stderr`, averaged over the window, with
+            its `unit` and any `partner` qubit. The manual's page on IBM lists the names.
         warnings, notes: Reasons for doubt, the gravest first; and choices that qhl made.
         records, fitted: The data, with repeats merged, and the fit's value for each row.
         provenance: Where the data came from, and the versions that fitted it.
@@ -86,6 +89,9 @@ class Result(Estimate):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle lacks the later attributes."""
         vars(self).update({"parameters": {}, "rates": {}} | state)
+        vars(self).setdefault(
+            "verdict", {True: "good", False: "wrong", None: "untested"}[self.fits]
+        )
 
     def at(self, time: float) -> dict[str, float]:
         """Every coefficient at a time in the window, those that were not learned included.

@@ -10,7 +10,7 @@ from qhl.dynamics.simulation import exact_expectations
 from qhl.estimate.likelihood.observations import observe
 from qhl.estimate.likelihood.record_model import record_model
 from qhl.estimate.unknowns import make_unknowns
-from qhl.model.noise import no_noise
+from qhl.model.noise import Noise, qubit_levels
 from tests import oracles
 from tests.helpers import averaged
 from tests.oracles import LOPSIDED, PROBES
@@ -36,11 +36,11 @@ def test_the_master_equation_matches_qutip():
 
 def test_noise_matches_qutip():
     rates = {"relaxation": [0.2, 0, 0.1], "dephasing": [0, 0.3, 0], "depolarizing": [0.1, 0, 0.2]}
-    noise = replace(no_noise(3), **{name: np.array(value) for name, value in rates.items()})
+    noise = Noise(qubit_levels(**rates))
     jumps = [np.sqrt(0.15) * oracles.operator("Z1", 3)]
     for qubit in (0, 2):
-        jumps.append(np.sqrt(noise.relaxation[qubit]) * oracles.lowering(qubit, 3))
-        size = np.sqrt(noise.depolarizing[qubit] / 4)
+        jumps.append(np.sqrt(rates["relaxation"][qubit]) * oracles.lowering(qubit, 3))
+        size = np.sqrt(rates["depolarizing"][qubit] / 4)
         jumps += [size * oracles.operator(f"{axis}{qubit}", 3) for axis in "XYZ"]
     names = ["Z0", "Z1", "Z2"]
     found = exact_expectations(replace(BASE, evolution="continuous"), PROBES[:1], names, noise)

@@ -12,14 +12,14 @@ from qhl.dynamics.schedule import schedule_amounts, trotter_schedule
 from qhl.dynamics.simulation import known_rates
 from qhl.dynamics.truncation import choose_truncation, make_ladder
 from qhl.estimate import settings
-from qhl.model.noise import no_noise
+from qhl.model.noise import Noise, qubit_levels
 from tests import oracles
 from tests.helpers import averaged, blind, coverage, errors, rms
 
 
 def truncated(made, regions, noise=None):
     """⟨Z⟩ (probe, step, qubit) for each region, and the means to choose one."""
-    channels, probes = experiment_channels(made, noisy=noise is not None), qhl.choose_probes(made)
+    channels, probes = experiment_channels(made, noise), qhl.choose_probes(made)
     ladder = make_ladder(channels, tuple(f"Z{q}" for q in range(made.qubits)), probes)
     schedule = trotter_schedule(made, channels)
     amounts = schedule_amounts(schedule, known_rates(made, channels, noise))
@@ -48,7 +48,7 @@ def test_a_region_as_large_as_the_system_is_exact():
 def test_the_error_falls_with_the_region_and_is_estimated(graph):
     truth = qhl.lattice(graph, {"X": "1 + 0.3*t", "Z": 0.3, "YY": 0.4})
     made = blind(truth, len(graph), duration=1.5, steps=12, probes=qhl.ProbeDesign(count=8))
-    noise = replace(no_noise(len(graph)), relaxation=np.full(len(graph), 0.1))
+    noise = Noise(qubit_levels(relaxation=[0.1] * len(graph)))
     (exact, *rough), problem = truncated(made, [None, 3, 4, 5], noise)
     misses = [rms((values - exact)[:, -1]) for values in rough]
     assert misses[2] < misses[1] / 2 < misses[0] / 4

@@ -10,7 +10,7 @@ from qhl.estimate.likelihood.observations import observe
 from qhl.estimate.likelihood.shots import shot_likelihood
 from qhl.estimate.methods import choose_method
 from qhl.estimate.unknowns import make_unknowns
-from qhl.model.noise import Noise
+from qhl.model.noise import Noise, qubit_levels
 from tests import oracles
 from tests.helpers import averaged, blind, coverage, errors, rms
 from tests.oracles import LOPSIDED, PROBES
@@ -18,16 +18,14 @@ from tests.oracles import LOPSIDED, PROBES
 DRIFT = {"X0": "1 + 0.4*sin(2*t)", "Y1": "0.8 - 0.1*t", "Y0 X1": 0.5}
 BASE = qhl.Experiment(3, LOPSIDED, duration=1.5, steps=5, gamma=(0.9, 0, 1.6), probes=PROBES)
 NOISE = Noise(
-    *np.array(
-        [
-            [0.1, 0.05],
-            [0.1, 0.2],
-            [0.05, 0.05],
-            [0.06, 0.1],
-            [0.02, -0.03],
-            [0.04, 0.03],
-            [0.02, 0.01],
-        ]
+    qubit_levels(
+        relaxation=[0.1, 0.05],
+        dephasing=[0.1, 0.2],
+        depolarizing=[0.05, 0.05],
+        weak_loss=[0.06, 0.1],
+        weak_offset=[0.02, -0.03],
+        direct_loss=[0.04, 0.03],
+        direct_offset=[0.02, 0.01],
     )
 )
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import qhl
 from qhl.backends.model import sample_shots
-from qhl.model.noise import Noise
+from qhl.model.noise import RATES, READOUTS, Noise, qubit_levels
 
 RESERVED_SEEDS = 100_000
 GAMMAS = (0.3, 0.6, 1.0, 2.0)
@@ -136,4 +136,5 @@ def _noise(qubits: int, duration: float, random: np.random.Generator) -> Noise:
     rates = random.uniform(0, 0.25, (3, qubits)) / duration
     weak, direct = random.uniform(0.01, 0.1, (2, qubits))
     tilts = random.uniform(-0.5, 0.5, (2, qubits))
-    return Noise(*rates, weak, weak * tilts[0], direct, direct * tilts[1])
+    rows = (*rates, weak, weak * tilts[0], direct, direct * tilts[1])
+    return Noise(qubit_levels(**dict(zip((*RATES, *READOUTS), rows, strict=True))))

@@ -15,7 +15,7 @@ from qhl.machine import parallel_map
 from qhl.model.arrays import Integers
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
-from qhl.model.noise import Noise, no_noise
+from qhl.model.noise import Noise
 from qhl.planning.probes import choose_probes
 from qhl.records.shots import Shots
 
@@ -64,7 +64,7 @@ def sample_shots(
     noise: Noise | None = None,
 ) -> Shots:
     """`count` shots of each probe, distributed as those of the circuits."""
-    channels = experiment_channels(experiment, noisy=noise is not None)
+    channels = experiment_channels(experiment, noise)
     schedule = trotter_schedule(experiment, channels)
     amounts = schedule_amounts(schedule, known_rates(experiment, channels, noise))
     plan = build_filter(experiment, channels, schedule, probes)
@@ -73,7 +73,8 @@ def sample_shots(
         circuits = [np.outer(row, np.ones(qubits)) > 0 for row in np.eye(steps)]
     else:
         circuits = [plan.strengths > 0]
-    passes = [prepare_pass(plan, amounts, noise or no_noise(qubits), read) for read in circuits]
+    readouts = (noise or Noise({})).readouts(qubits)
+    passes = [prepare_pass(plan, amounts, readouts, read) for read in circuits]
 
     def work(task: tuple[int, int]) -> NDArray[np.uint8]:
         probe, start = task

@@ -12,6 +12,7 @@ from qhl.errors import QhlError
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
 from qhl.planning.probes import choose_probes
+from qhl.records.calibration import round_counts
 from qhl.records.shots import Shots, pack, unpack
 
 
@@ -34,18 +35,28 @@ def batch_from_pubs(
     probes, steps, qubits = choose_probes(experiment), experiment.step_count, experiment.qubits
     count = steps if experiment.mode == "projective" else 1
     expected = [(len(probes), shots, -(-steps * qubits // 8))] * count
-    expected += [(2, shots, -(-(steps + 1) * qubits // 8))] * 3 * experiment.device.calibration
-    if [block.shape for block in blocks] != expected:
+    shapes = [block.shape for block in blocks]
+    editions = [
+        edition
+        for edition in (2, 1)
+        if shapes[count:]
+        == [(2, shots, -(-rounds * qubits // 8)) for rounds in round_counts(experiment, edition)]
+        * experiment.device.calibration
+    ]
+    if shapes[:count] != expected or not editions:
         raise QhlError("the result does not hold the circuits and shots that were submitted")
-    packed = np.bitwise_or.reduce(blocks[:count])
-    calibration = np.concatenate(blocks[count:]) if blocks[count:] else None
+    packed, calibration = np.bitwise_or.reduce(blocks[:count]), list(blocks[count:])
     if not resets:
         packed = undo_running_parity(packed, step_strengths(experiment) < 1)
-        if calibration is not None:
-            weak = np.ones((steps + 1, qubits), dtype=bool)
-            weak[-1] = False
-            calibration = undo_running_parity(calibration, weak)
-    return Batch(Shots(probes, steps, qubits, tuple(packed)), calibration)
+        weak = np.ones((steps + 1, qubits), dtype=bool)
+        weak[-1] = False
+        for index in ((0, 1, 2) if editions[0] == 1 else (1,)) * bool(calibration):
+            calibration[index] = undo_running_parity(calibration[index], weak)
+    widest = max((block.shape[2] for block in calibration), default=0)
+    rows = [np.pad(block, ((0, 0), (0, 0), (0, widest - block.shape[2]))) for block in calibration]
+    return Batch(
+        Shots(probes, steps, qubits, tuple(packed)), np.concatenate(rows) if rows else None
+    )
 
 
 def undo_running_parity(packed: NDArray[np.uint8], weak: NDArray[np.bool_]) -> NDArray[np.uint8]:

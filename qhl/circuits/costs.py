@@ -1,11 +1,8 @@
-"""What compiled circuits will cost: QPU time, and noise."""
-
-import numpy as np
+"""What compiled circuits will cost in QPU time."""
 
 from qhl.circuits.compiler import Compiled
-from qhl.circuits.timing import circuit_seconds, timeline
+from qhl.circuits.timing import circuit_seconds
 from qhl.errors import InputError
-from qhl.model.noise import Noise
 
 # IBM's published limits for one job, and its overhead.
 MAX_EXECUTIONS = 10_000_000
@@ -57,34 +54,3 @@ def active_qubits(compiled: Compiled) -> list[int]:
     circuit = compiled.probes[-1].circuit
     used = {q for i in circuit.data if i.name not in ("barrier", "delay") for q in i.qubits}
     return sorted({circuit.find_bit(q).index for q in used} | {*compiled.wiring.placement.qubits})
-
-
-def published_noise(compiled: Compiled) -> Noise:
-    """The noise that the device's own calibration predicts, in the experiment's units."""
-    chip, placement = compiled.wiring.chip, compiled.wiring.placement
-    system, circuit = list(placement.system), compiled.probes[-1].circuit
-    duration = compiled.experiment.record_times[-1]
-    seconds_per_unit = circuit_seconds(circuit, chip) / duration
-    gate_errors = np.zeros(circuit.num_qubits)
-    reader = {}
-    for entry in timeline(circuit, chip):
-        name = entry.instruction.name
-        if name in chip.readout:
-            reader[entry.qubits[0]] = name
-        else:
-            gate_errors[list(entry.qubits)] += chip.error(name, entry.qubits)
-    weak, direct = (
-        np.array([chip.readout[reader[q]][q] if q in reader else (0, 0) for q in qubits], float)
-        for qubits in (placement.ancillas, system)
-    )
-    if not compiled.wiring.resets:  # a record is the product of two readouts
-        weak = np.repeat(weak.sum(axis=1, keepdims=True), 2, axis=1)
-    return Noise(
-        relaxation=seconds_per_unit / chip.t1[system],
-        dephasing=seconds_per_unit * (1 / chip.t2[system] - 0.5 / chip.t1[system]),
-        depolarizing=gate_errors[system] / duration,
-        weak_loss=weak.sum(axis=1),
-        weak_offset=weak[:, 1] - weak[:, 0],
-        direct_loss=direct.sum(axis=1),
-        direct_offset=direct[:, 1] - direct[:, 0],
-    )

@@ -7,9 +7,11 @@ from itertools import pairwise
 
 import networkx as nx
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
+from qiskit.circuit import ParameterVector
 
 from qhl.circuits.chip import Chip
+from qhl.circuits.experiment import REGISTER
 from qhl.circuits.gadgets import couple, rotate, turn_to_z
 from qhl.circuits.placement import Placement
 from qhl.circuits.steps import Step
@@ -20,12 +22,58 @@ from qhl.model.terms import factors
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """`resets` is False for the reset-free weak measurement, and `fractional` allows native rzz."""
+    """All that a run decides once about its circuits.
+
+    Attributes:
+        resets: False for the reset-free weak measurement.
+        fractional: Whether native rzz is allowed.
+        readers, colors, echo: See `circuits.readout`.
+        edition: 1 for the circuits of a run directory of format 1.
+    """
 
     chip: Chip
     placement: Placement
     resets: bool
     fractional: bool
+    readers: tuple[tuple[str, ...], ...] = ()
+    colors: tuple[int | None, ...] = ()
+    echo: bool = False
+    edition: int = 2
+
+
+def blank(wiring: Wiring, bits: int) -> QuantumCircuit:
+    qubits = QuantumRegister(wiring.chip.target.num_qubits, "q")
+    return QuantumCircuit(qubits, ClassicalRegister(bits, REGISTER))
+
+
+def prepared(wiring: Wiring, bits: int) -> QuantumCircuit:
+    return with_preparation(blank(wiring, bits), wiring.placement.system)
+
+
+def with_preparation(circuit: QuantumCircuit, system: Sequence[int]) -> QuantumCircuit:
+    angles = ParameterVector("probe", 2 * len(system))
+    for index, qubit in enumerate(system):
+        circuit.u(angles[2 * index], angles[2 * index + 1], 0, qubit)
+    return circuit
+
+
+def probe_angles(bloch: Floats) -> Floats:
+    """Each probe's polar and azimuthal angles, qubit by qubit."""
+    polar, azimuth = np.arccos(bloch[..., 2]), np.arctan2(bloch[..., 1], bloch[..., 0])
+    return np.stack([polar, azimuth], axis=-1).reshape(len(bloch), -1)
+
+
+def translated(circuits: list[QuantumCircuit], chip: Chip) -> list[QuantumCircuit]:
+    # Higher levels merge steps and drop small rotations, which are the very thing to be learned.
+    return transpile(
+        circuits,
+        target=chip.target,
+        initial_layout=list(range(chip.target.num_qubits)),
+        routing_method="none",
+        optimization_level=1,
+        seed_transpiler=0,
+        num_processes=1,
+    )
 
 
 def apply_step(circuit: QuantumCircuit, step: Step, wiring: Wiring) -> None:
@@ -38,6 +86,8 @@ def apply_step(circuit: QuantumCircuit, step: Step, wiring: Wiring) -> None:
             with _carried(circuit, qubits[0], qubits[1], wiring) as control:
                 circuit.append(operation, [control, qubits[1]])
         elif operation.name == "delay":
+            if not (wiring.chip.target.dt and wiring.chip.offers("delay")):
+                raise InputError(f"time.step: holds a delay, but {wiring.chip.name} has no clock")
             scale = wiring.chip.target.dt if operation.unit == "dt" else _SECONDS[operation.unit]
             wait(circuit, operation.duration * scale, qubits, wiring.chip)
         else:
@@ -61,11 +111,9 @@ _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 def wait(circuit: QuantumCircuit, seconds: float, qubits: Sequence[int], chip: Chip) -> None:
     """A delay, rounded to the chip's clock."""
-    target = chip.target
-    if target.dt and chip.offers("delay"):
-        grain = int(np.lcm(target.pulse_alignment, target.acquire_alignment))
-        if ticks := grain * round(seconds / target.dt / grain):
-            circuit.delay(ticks, list(qubits))
+    tick = chip.target.dt
+    if tick and chip.offers("delay") and (grains := round(seconds / tick / chip.grain)):
+        circuit.delay(max(grains * chip.grain, chip.least_delay), list(qubits))
 
 
 def measure_step(
@@ -78,6 +126,8 @@ def measure_step(
         for qubit, ancilla in enumerate(placement.ancillas)
         if ancilla is not None and 0 < strengths[qubit] < 1
     ]
+    if wiring.edition > 1:
+        circuit.barrier(placement.qubits)  # or the step's last gates would merge with these
     for qubit, source, ancilla in weak:
         if not wiring.resets:
             # The ancilla starts from its last outcome, so each bit is XORed with the one before.
@@ -102,6 +152,24 @@ def _ladder(circuit: QuantumCircuit, pairs: list[tuple[int, int]], wiring: Wirin
             circuit.cx(control, target)
 
 
+def route(source: int, goal: int, wiring: Wiring, may_borrow: bool = True) -> list[int]:
+    """The qubits along which a gate between two is carried."""
+    fresh = _fresh(wiring, may_borrow)
+    try:
+        return nx.shortest_path(
+            wiring.chip.couplers,
+            source,
+            goal,
+            lambda _, to, edge: (1 if to in fresh or to == goal else 2) + edge["error"],
+        )
+    except (nx.NetworkXNoPath, nx.NodeNotFound):
+        raise InputError(f"device: no working couplers join qubits {source} and {goal}") from None
+
+
+def _fresh(wiring: Wiring, may_borrow: bool) -> set[int | None]:
+    return set(wiring.placement.ancillas) if wiring.resets and may_borrow else set()
+
+
 @contextmanager
 def _carried(
     circuit: QuantumCircuit, source: int, goal: int, wiring: Wiring, *, may_borrow: bool = True
@@ -110,16 +178,7 @@ def _carried(
 
     An ancilla fresh from its reset takes the value with one CX. Any other qubit takes two.
     """
-    fresh = set(wiring.placement.ancillas) if wiring.resets and may_borrow else set()
-    try:
-        path = nx.shortest_path(
-            wiring.chip.couplers,
-            source,
-            goal,
-            lambda _, to, edge: (1 if to in fresh or to == goal else 2) + edge["error"],
-        )
-    except (nx.NetworkXNoPath, nx.NodeNotFound):
-        raise InputError(f"device: no working couplers join qubits {source} and {goal}") from None
+    path, fresh = route(source, goal, wiring, may_borrow), _fresh(wiring, may_borrow)
     gates = []
     for here, there in pairwise(path[:-1]):
         gates += [(here, there)] if there in fresh else [(there, here), (here, there)]

@@ -33,6 +33,8 @@ def choose_placement(
 
     `coupled` joins the system qubits that share a gate, and `owners` need an ancilla.
     """
+    if not chip.couplers.edges and (owners or coupled.edges):
+        raise InputError(f"run.backend: no coupler works on {chip.name}, by its own calibration")
     if options.system is not None:
         return _checked(chip, len(coupled), owners, options.system, options.ancillas)
     if len(coupled) + len(owners) <= len(chip.couplers):
@@ -96,7 +98,7 @@ def _embed(shape: nx.Graph, chip: Chip) -> dict[Hashable, int] | None:
 def _beam(
     shape: nx.Graph, order: list[Hashable], chip: Chip, thrift: float
 ) -> tuple[tuple[int, ...], int]:
-    near = {q: {n: edge["error"] for n, edge in chip.couplers[q].items()} for q in chip.couplers}
+    near = _coupler_costs(chip)
     readout = chip.readout["measure"].mean(axis=1)
     as_system = _STEP_SECONDS * (0.5 / chip.t1 + 1 / chip.t2) + readout / 3
     as_ancilla = np.maximum(readout, chip.readout["measure_2"].mean(axis=1)) / 2 + as_system / 10
@@ -122,6 +124,19 @@ def _beam(
         if not beam:
             return (), index
     return min(beam)[1], len(order)
+
+
+def _coupler_costs(chip: Chip) -> dict[int, dict[int, float]]:
+    """The gate's error, and the infidelity that the static ZZ would cause in a step. No echo is
+    counted on, since a strong ZZ also acts during the gates and the pulses."""
+    published = [abs(zz) for *_, zz in chip.lattice.edges(data="zz") if zz]
+    usual = float(np.median(published or [0]))
+
+    def cost(first: int, second: int) -> float:
+        phase = np.pi / 2 * (chip.lattice[first][second]["zz"] or usual) * _STEP_SECONDS
+        return chip.couplers[first][second]["error"] + min(phase**2, 1.0)
+
+    return {q: {other: cost(q, other) for other in chip.couplers[q]} for q in chip.couplers}
 
 
 def _room(near: dict[int, dict[int, float]], used: tuple[int, ...]) -> int:

@@ -1,33 +1,18 @@
 """The one-parameter maps exp(amount·G) from which every evolution is composed."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from qhl.model.arrays import Floats, Integers
-from qhl.model.noise import DECAYS
+from qhl.model.noise import DECAYS, FAILED_BRIDGE, TURNS, Channel, Noise
 from qhl.model.setup import Setup
-
-
-class Channel(NamedTuple):
-    """`kind` is "term", "monitor", a rate of Noise, or "tap". `pauli` is the term, or Z of a qubit.
-
-    A tap does nothing to the state. Its derivative is ½{Z, ρ}, which gives two-time correlations.
-    """
-
-    kind: str
-    pauli: str
-
-    @property
-    def qubit(self) -> int:
-        return int(self.pauli[1:])
-
 
 # G on a pair of rows, in reading order, and then on a single row. A decay's pairs have I and Z on
 # its qubit, and its single rows X or Y.
 _GENERATORS: dict[str, tuple[float, ...]] = {
-    "term": (0, -2, 2, 0, 0),
+    **dict.fromkeys(("term", *TURNS), (0, -2, 2, 0, 0)),
+    FAILED_BRIDGE: (0, -2, 2, 0, -2),
     "monitor": (0, 0, 0, 0, -1),
     "tap": (0, 1, 1, 0, 0),
     **{
@@ -38,13 +23,13 @@ _GENERATORS: dict[str, tuple[float, ...]] = {
 
 
 def experiment_channels(
-    experiment: Setup, *, noisy: bool = False, taps: bool = False
+    experiment: Setup, noise: Noise | None = None, *, taps: bool = False
 ) -> tuple[Channel, ...]:
     """The experiment's terms in Trotter order, then its monitors, then noise and taps."""
     channels = [Channel("term", term) for term in experiment.terms]
     channels += [Channel("monitor", f"Z{qubit}") for qubit in range(experiment.qubits)]
-    for kind in (*list(DECAYS) * noisy, *("tap",) * taps):
-        channels += [Channel(kind, f"Z{qubit}") for qubit in range(experiment.qubits)]
+    channels += noise.acting if noise else []
+    channels += [Channel("tap", f"Z{qubit}") for qubit in range(experiment.qubits * taps)]
     return tuple(channels)
 
 

@@ -1,6 +1,6 @@
 """Single shots under the model: draw them, or give their likelihood and scores."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,7 @@ from qhl.dynamics.system import complete_system
 from qhl.dynamics.tables import Tables, amplitude_tables, amplitudes, pauli_expectations
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.measurement import step_strengths
-from qhl.model.noise import Noise
+from qhl.model.noise import TURNS
 from qhl.model.setup import Setup
 from qhl.records.shots import pack
 
@@ -28,7 +28,8 @@ class Filter:
     """What stays fixed while coefficients change: states (probe, row), and the operations.
 
     Operation i is the schedule's operation source[i]. Where step[i] ≥ 0 it measures its channel's
-    qubit at that step (from 0), and then it has no source.
+    qubit at that step (from 0), and then it has no source. Where steer[i] ≥ 0, the outcome in that
+    bit gives it its sign.
     """
 
     channels: tuple[Channel, ...]
@@ -41,6 +42,7 @@ class Filter:
     source: Integers
     step: Integers
     qubit: Integers
+    steer: Integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,9 @@ def build_filter(
         z_rows = np.zeros(qubits, dtype=int)
     else:
         # Outcomes multiply the state by Z, so the rows must be closed under that: all 4ⁿ strings.
-        system = complete_system(channels, qubits)
+        # A shot knows its outcomes, so a turn that they steer needs no average over them.
+        plain = tuple(c._replace(source=None) if c.kind in TURNS else c for c in channels)
+        system = complete_system(plain, qubits)
         tables, initial = system.tables, pauli_expectations(system.keys, probes).toarray()
         z_rows = system.rows([f"Z{qubit}" for qubit in range(qubits)])
     strengths = step_strengths(experiment)
@@ -75,6 +79,13 @@ def build_filter(
     evolving = np.flatnonzero(~np.isin(schedule.channel, monitor))
     at = np.searchsorted(evolving, schedule.reads[1:][step])
     no_measurement = np.full(len(evolving), -1)
+    sources = np.array(
+        [c.source if c.kind in TURNS and c.source is not None else -1 for c in channels]
+    )
+    steering = sources[schedule.channel[evolving]]
+    steer = np.where(
+        steering < 0, -1, experiment.step_at(schedule.time[evolving]) * qubits + steering
+    )
     return Filter(
         channels,
         pure,
@@ -86,13 +97,14 @@ def build_filter(
         np.insert(evolving, at, -1),
         np.insert(no_measurement, at, step),
         np.insert(no_measurement, at, qubit),
+        np.insert(steer, at, -1),
     )
 
 
 def prepare_pass(
     plan: Filter,
     amounts: Floats,
-    noise: Noise,
+    readouts: Mapping[str, Floats],
     measured: Flags,
     *,
     slopes: tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array] | None = None,
@@ -105,15 +117,15 @@ def prepare_pass(
     """
     kept = (plan.step < 0) | measured[plan.step, plan.qubit]
     kept[np.flatnonzero(kept & (plan.step >= 0))[-1] + 1 :] = False
-    channel, source, step, qubit = (
-        column[kept] for column in (plan.channel, plan.source, plan.step, plan.qubit)
+    channel, source, step, qubit, steer = (
+        column[kept] for column in (plan.channel, plan.source, plan.step, plan.qubit, plan.steer)
     )
     reads = step >= 0
     step, qubit = step[reads], qubit[reads]
     strength = plan.strengths[step, qubit]
     direct = strength == 1
-    loss = np.where(direct, noise.direct_loss[qubit], noise.weak_loss[qubit])
-    offset = np.where(direct, noise.direct_offset[qubit], noise.weak_offset[qubit])
+    loss = np.where(direct, readouts["direct_loss"][qubit], readouts["weak_loss"][qubit])
+    offset = np.where(direct, readouts["direct_offset"][qubit], readouts["weak_offset"][qubit])
     kept_share = 1 - blur * direct
     # A state vector is needed again only before each step's first measurement.
     saves = np.diff(step, prepend=-1) != 0 if plan.pure else np.ones(len(step), dtype=bool)
@@ -127,15 +139,17 @@ def prepare_pass(
         np.sqrt(1 - strength**2),
         np.where(saves, np.cumsum(saves) - 1, -1),
         plan.z_rows[qubit],
+        np.where(steer < 0, -1, np.searchsorted(bit, steer)),
     )
-    # Amplitudes turn half as fast as expectation values.
-    speed = 0.5 if plan.pure else 1.0
-    turns = np.where(reads, 0.0, speed * np.append(amounts, 0.0)[source])
+    # Amplitudes turn half as fast as expectation values. A steered turn's amount is its average.
+    speed = np.full(len(amounts), 0.5 if plan.pure else 1.0)
+    speed[source[steer >= 0]] /= plan.strengths.ravel()[steer[steer >= 0]]
+    turns = np.where(reads, 0.0, np.append(speed * amounts, 0.0)[source])
     rows = sparse.csr_array((len(channel) + len(bit), 0))
     if slopes is not None:
         of_amounts, of_loss, of_offset = slopes
         of_contrast = sparse.diags_array(-kept_share * strength) @ of_loss[bit]
-        stacked = sparse.vstack([speed * of_amounts, of_contrast], format="csr")
+        stacked = sparse.vstack([sparse.diags_array(speed) @ of_amounts, of_contrast], format="csr")
         order = np.where(reads, len(amounts) + readings.number, source)
         rows = sparse.vstack(
             [stacked[order], sparse.diags_array(kept_share) @ of_offset[bit]], format="csr"

@@ -22,7 +22,8 @@ class Readings(NamedTuple):
 
     number[op] is −1, or the measurement's number m. Its outcome is bit bit[m] of the shot, and has
     mean contrast[m]·⟨Z⟩ + offset[m]. It leaves cosine[m] of the coherences. The state before it is
-    saved in slot[m], unless that is −1.
+    saved in slot[m], unless that is −1. Where steer[op] ≥ 0, that measurement's outcome is the sign
+    of the operation.
     """
 
     pure: bool
@@ -33,6 +34,7 @@ class Readings(NamedTuple):
     cosine: Floats
     slot: Integers
     z_row: Integers
+    steer: Integers
 
 
 @kernel
@@ -151,7 +153,7 @@ def _scale(tables: Tables, channel: int, factor: Any, state: Floats) -> None:
 def _apply_to_all(
     tables: Tables, channel: int, a: float, b: float, c: float, d: float, e: float, state: Floats
 ) -> None:
-    if b != 0 or c != 0:
+    if b != 0 or c != 0 or d != 1:
         _apply(
             tables,
             channel,
@@ -164,6 +166,12 @@ def _apply_to_all(
         )
     elif e != 1:
         _scale(tables, channel, broadcast(e), state)
+
+
+@inner
+def _steered(tables: Tables, channel: int, cos: float, sin: Any, state: Floats) -> None:
+    """A rotation that differs from lane to lane."""
+    _apply(tables, channel, broadcast(cos), sin, 0 - sin, broadcast(cos), broadcast(1), state)
 
 
 @inner
@@ -200,7 +208,10 @@ def _forward(
         channel, m = program.channel[op], readings.number[op]
         if m < 0:
             a, b, c, d, e = five(program.maps, op)
-            _apply_to_all(tables, channel, a, b, c, d, e, state)
+            if readings.steer[op] >= 0:
+                _steered(tables, channel, a, b * load(outcomes, readings.steer[op]), state)
+            else:
+                _apply_to_all(tables, channel, a, b, c, d, e, state)
             continue
         if len(saved) and readings.slot[m] >= 0:
             _copy(state, 0, saved, readings.slot[m] * rows, rows)
@@ -280,12 +291,17 @@ def _backward(
                 _add_score(program, operations + m, scale * even, scores)
             _measure(tables, channel, readings, m, x, mean, adjoint)
             continue
+        steered = readings.steer[op] >= 0
+        sign = load(outcomes, readings.steer[op]) if steered else broadcast(1)
         if wanted:
             a, b, c, d, e = five(program.generators, channel)
-            _add_score(
-                program, op, _overlap(tables, channel, a, b, c, d, e, adjoint, state), scores
-            )
+            overlap = _overlap(tables, channel, a, b, c, d, e, adjoint, state)
+            _add_score(program, op, sign * overlap, scores)
         a, b, c, d, e = five(program.maps, op)
+        if steered:
+            _steered(tables, channel, a, c * sign, adjoint)
+            _steered(tables, channel, a, c * sign, state)
+            continue
         _apply_to_all(tables, channel, a, c, b, d, e, adjoint)
         a, b, c, d, e = five(inverses, op)
         _apply_to_all(tables, channel, a, b, c, d, e, state)

@@ -81,10 +81,11 @@ def make_patches(
         if len(place) == 1 < len(distance):
             raise InputError(f"qubit {home} is coupled to too many others for local patches")
         inside = sorted(
-            (Channel(channels[number].kind, _renumbered(channels[number].pauli, place)), number)
+            (_moved(channels[number], place), number)
             for qubit in place
             for number in channels_on[qubit]
             if support(channels[number].pauli) <= place.keys()
+            and channels[number].source in (None, *place)
             and (channels[number].kind != "tap" or qubit == home)
         )
         patches.append(
@@ -135,6 +136,11 @@ def _system(
 @lru_cache(maxsize=4000)
 def _initial(system: System, probes: tuple[str, ...]) -> sparse.csc_array:
     return pauli_expectations(system.keys, probes)
+
+
+def _moved(channel: Channel, place: dict[int, int]) -> Channel:
+    source = None if channel.source is None else place[channel.source]
+    return Channel(channel.kind, _renumbered(channel.pauli, place), source)
 
 
 def _renumbered(pauli: str, place: dict[int, int]) -> str:

@@ -1,7 +1,7 @@
 """The order, times and weights in which the channels act."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -10,10 +10,11 @@ import numpy as np
 from qhl.dynamics.channels import Channel
 from qhl.errors import InputError
 from qhl.model.arrays import Floats, Integers
-from qhl.model.hamiltonian import INSTANT, hamiltonian_edges
-from qhl.model.noise import DECAYS
+from qhl.model.hamiltonian import INSTANT, coefficient_table, hamiltonian_edges
+from qhl.model.measurement import weak_strength
+from qhl.model.noise import DECAYS, FAILED_BRIDGE, TURNS
 from qhl.model.setup import Setup
-from qhl.model.terms import commute, support
+from qhl.model.terms import commute, flipped_qubits, support
 
 # Weights of alternating forward and backward sweeps through the layers of a splitting.
 _SECOND_ORDER = (0.5, 0.5)
@@ -24,8 +25,14 @@ _HALF = (
 )
 _FOURTH_ORDER = _HALF + _HALF[::-1]
 _MAX_OPERATIONS = 20_000_000
-_IDLE = [name for name, decay in DECAYS.items() if decay.idle]
-_DRIVEN = [name for name in DECAYS if name not in _IDLE]
+_ACTING = {name: kind.when for name, kind in (DECAYS | TURNS).items()}
+_START, _COUPLING, _DRIVEN, _IDLE = (
+    [name for name, own in _ACTING.items() if own == when]
+    for when in ("start", "coupling", "gates", "idle")
+)
+
+# A channel's number, and its weight in each step.
+_Operation = tuple[int, Floats | float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,24 +50,64 @@ class Schedule:
 
 def trotter_schedule(experiment: Setup, channels: Sequence[Channel]) -> Schedule:
     """The very steps that the circuits apply. Qubits idle, and so decay, after each readout."""
-    terms = _numbers(channels, "term")
+    steps, dt, terms = experiment.step_count, experiment.dt, _numbers(channels, "term")
+    evolve = [(term, dt) for term in terms]
     if experiment.evolution == "trotter2" and terms:
-        evolve = [(term, 0.5) for term in terms[:-1]]
-        evolve = [*evolve, (terms[-1], 1.0), *reversed(evolve)]
-    else:
-        evolve = [(term, 1.0) for term in terms]
-    monitors = _monitors(experiment, channels)
-    before = [*_numbers(channels, *_DRIVEN), *monitors, *_numbers(channels, "tap")]
-    after = _numbers(channels, *_IDLE)
-    step = np.array(evolve + [(number, 1.0) for number in before + after]).reshape(-1, 2)
-    steps = experiment.step_count
-    channel = np.tile(step[:, 0].astype(int), steps)
-    weight = np.tile(step[:, 1] * experiment.dt, steps)
-    if experiment.final == "projective":
-        last = slice(len(channel) - len(step), None)
-        weight[last][np.isin(channel[last], monitors)] = 0.0
-    reads = np.concatenate([[0], len(step) * np.arange(1, steps + 1) - len(after)])
-    return Schedule(channel, np.repeat(experiment.midpoints, len(step)), weight, reads)
+        halves = [(term, dt / 2) for term in terms[:-1]]
+        evolve = [*halves, evolve[-1], *reversed(halves)]
+    monitoring = np.full(steps, dt)
+    monitoring[-1] *= experiment.final == "weak"
+    before = [
+        *_with_its_noise(evolve, experiment, channels),
+        *((number, dt) for number in _numbers(channels, *_DRIVEN)),
+        *((number, monitoring) for number in _monitors(experiment, channels)),
+        *((number, dt) for number in _numbers(channels, "tap")),
+    ]
+    # An outcome's mean is the strength times Z. Its turn comes first, while that Z still holds.
+    strengths = weak_strength(experiment.monitoring, dt)
+    sources = {number: channels[number].source for number in _numbers(channels, *_IDLE)}
+    step = [
+        *before,
+        *((n, dt * strengths[source]) for n, source in sources.items() if source is not None),
+        *((n, dt) for n, source in sources.items() if source is None),
+    ]
+    first = _numbers(channels, *_START)
+    weights = np.zeros((steps, len(step)))
+    for column, (_, weight) in enumerate(step):
+        weights[:, column] = weight
+    return Schedule(
+        np.append(first, np.tile([number for number, _ in step], steps)).astype(int),
+        np.append(np.full(len(first), dt / 2), np.repeat(experiment.midpoints, len(step))),
+        np.append(np.ones(len(first)), weights),
+        len(first) + np.append(0, len(step) * np.arange(steps) + len(before)),
+    )
+
+
+def _with_its_noise(
+    evolve: list[tuple[int, float]], experiment: Setup, channels: Sequence[Channel]
+) -> Iterator[_Operation]:
+    """The terms, each pair's noise with the first of its terms, and each bridge's failures.
+
+    A failed reset negates the bridged term, and later applies Z to the ancilla's qubit. If the
+    term flips that qubit, the two together are that Z moved to before the term.
+    """
+    first_on = {support(channels[term].pauli): term for term, _ in reversed(evolve)}
+    pairs, bridges = defaultdict(list), defaultdict(list)
+    for number in _numbers(channels, *_COUPLING):
+        pairs[first_on.get(support(channels[number].pauli))].append(number)
+    for number in _numbers(channels, FAILED_BRIDGE):
+        bridges[channels[number].pauli].append(number)
+    for term, weight in evolve:
+        name = channels[term].pauli
+        moved = [n for n in bridges[name] if channels[n].source in flipped_qubits(name)]
+        yield from ((number, 1.0) for number in moved)
+        yield term, weight
+        yield from ((number, -1.0) for number in moved)
+        for number in (number for number in bridges[name] if number not in moved):
+            rates = coefficient_table(experiment.hamiltonian, [name], experiment.midpoints)
+            yield number, -2 * weight * rates[0]
+        yield from ((number, weight) for number in pairs[term])
+    yield from ((number, experiment.dt) for number in pairs[None])
 
 
 def continuous_schedule(

@@ -17,7 +17,7 @@ from qhl.dynamics.schedule import (
 )
 from qhl.dynamics.truncation import EXACT_QUBITS, Truncation, choose_truncation, make_ladder
 from qhl.model.arrays import Floats
-from qhl.model.noise import DECAYS, Noise
+from qhl.model.noise import Noise
 from qhl.model.setup import Setup
 
 # Several times what a fit affords, so that simulated data is better than the model that fits it.
@@ -33,12 +33,20 @@ def known_rates(
     for number, channel in enumerate(channels):
         if channel.kind == "monitor":
             steady[number] = experiment.monitoring[channel.qubit]
-        elif channel.kind in DECAYS and noise is not None:
-            steady[number] = getattr(noise, channel.kind)[channel.qubit]
+        elif noise is not None:
+            steady[number] = noise.levels.get(channel, 0.0)
+    stray = [
+        (channels.index(Channel("stray", term)), noise.levels[cause] * shares)
+        for cause, imprint in (noise.imprints.items() if noise else ())
+        for term, shares in imprint.items()
+        if noise
+    ]
 
     def rates(times: Floats) -> Floats:
         table = np.repeat(steady[:, None], len(times), axis=1)
         table[terms] = experiment.applied([channels[number].pauli for number in terms], times)
+        for number, values in stray:
+            table[number] += values[experiment.step_at(times)]
         return table
 
     return rates
@@ -74,7 +82,7 @@ def exact_expectations(
     truncated, to within `tolerance` if it can be, and with a warning if not.
     """
     names = tuple(observables or (f"Z{qubit}" for qubit in range(experiment.qubits)))
-    channels = experiment_channels(experiment, noisy=noise is not None)
+    channels = experiment_channels(experiment, noise)
     rates = known_rates(experiment, channels, noise)
     times = np.append(0, experiment.record_times)
     schedule = (midpoint_schedule if stepwise else make_schedule)(

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from qhl.dynamics.channels import Channel
 from qhl.model.arrays import Flags, Floats, Integers
-from qhl.model.noise import DECAYS, Decay
+from qhl.model.noise import DECAYS, FAILED_BRIDGE, TURNS, Decay
 from qhl.model.probes import bloch_vectors
-from qhl.model.terms import factors
+from qhl.model.terms import factors, support
 
 KEY_QUBITS = 31
 _X_BITS = (1 << KEY_QUBITS) - 1
@@ -48,8 +48,9 @@ def reachable_strings(
         reached = [fresh[:0]]
         for channel in channels:
             key = pauli_key(channel.pauli)
-            if channel.kind == "term":
-                reached.append(fresh[_anticommute(fresh, key)] ^ key)
+            if channel.kind == "term" or channel.kind in TURNS:
+                turned = _turned(channel)
+                reached.append(fresh[_anticommute(fresh, turned)] ^ turned)
             elif channel.kind in DECAYS and not _is_uniform(DECAYS[channel.kind]):
                 reached.append(fresh[~_anticommute(fresh, key)] & ~key)
         fresh = np.concatenate(reached)
@@ -72,18 +73,40 @@ def pauli_tables(channels: Sequence[Channel], keys: Integers) -> Tables:
         key = pauli_key(channel.pauli)
         flips = _anticommute(keys, key)
         none, decay = np.zeros(0, dtype=int), DECAYS.get(channel.kind)
-        if channel.kind == "term":
-            # d⟨P⟩/dθ = 2i⟨WP⟩, so P leads the pair where WP = i·(P's partner).
-            leaders = np.flatnonzero(flips & (_product_phase(key, keys) == 1))
-            entries.append((*_with_partners(keys, leaders, key), none))
+        if channel.kind in ("term", FAILED_BRIDGE) or channel.kind in TURNS:
+            entries.append(_rotation(channel, keys))
         elif decay and _is_uniform(decay):
-            damped = flips | (keys & key != 0) if decay.longitudinal else flips
+            qubits = sum(1 << qubit for qubit in support(channel.pauli))
+            damped = _support(keys) & qubits != 0 if decay.longitudinal else flips
             entries.append((none, none, np.flatnonzero(damped)))
         else:  # the rows with I on the qubit lead those with Z; X and Y stand alone
             leaders = np.flatnonzero(~flips & (keys & key == 0))
             singles = none if channel.kind == "tap" else np.flatnonzero(flips)
             entries.append((*_with_partners(keys, leaders, key), singles))
     return _joined(entries)
+
+
+def _rotation(channel: Channel, keys: Integers) -> tuple[Integers, Integers, Integers]:
+    key, none = _turned(channel), np.zeros(0, dtype=int)
+    # d⟨P⟩/dθ = 2i⟨WP⟩, so P leads the pair where WP = i·(P's partner).
+    phase = np.where(_anticommute(keys, key), _product_phase(key, keys), 0)
+    leads = phase == 1
+    if channel.source is not None:
+        source = pauli_key(f"Z{channel.source}")
+        coherent = _anticommute(keys, source)
+        if channel.kind != FAILED_BRIDGE:
+            leads &= ~coherent  # an outcome's mean is Z only on the source's populations
+        elif _anticommute(np.array(key), source):
+            return none, none, np.flatnonzero(coherent)  # see `schedule._with_its_noise`
+        else:  # the failure also applies Z to the source, which turns its coherences over
+            leads = phase == np.where(coherent, 3, 1)
+    return *_with_partners(keys, np.flatnonzero(leads), key), none
+
+
+def _turned(channel: Channel) -> int:
+    """On average, a turn with the sign of an outcome is one with Z of that outcome's qubit."""
+    steered = channel.kind in TURNS and channel.source is not None
+    return pauli_key(channel.pauli) ^ (pauli_key(f"Z{channel.source}") if steered else 0)
 
 
 def amplitude_tables(channels: Sequence[Channel], qubits: int) -> Tables:
@@ -115,14 +138,14 @@ def stacked_tables(tables: Sequence[Tables], starts: Integers) -> Tables:
 
 def pauli_expectations(keys: Integers, probes: Sequence[str]) -> sparse.csc_array:
     """The probes as states of shape (row, probe). Only strings along a probe's axes are not 0."""
-    support = _support(keys)
-    both, rows, signs = support | (support << KEY_QUBITS), [], []
+    acted = _support(keys)
+    both, rows, signs = acted | (acted << KEY_QUBITS), [], []
     for probe in probes:
         states = probe.split()
         axes = pauli_key(" ".join(state[:-1] for state in states))
         negative = sum(1 << qubit for qubit, state in enumerate(states) if state[-1] == "-")
         rows.append(np.flatnonzero(keys == axes & both))
-        signs.append(1.0 - 2 * (_ones(support[rows[-1]] & negative) & 1))
+        signs.append(1.0 - 2 * (_ones(acted[rows[-1]] & negative) & 1))
     entries = np.concatenate(signs), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
     return sparse.csc_array(entries, shape=(len(keys), len(probes)))
 

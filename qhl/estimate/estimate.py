@@ -40,12 +40,15 @@ class Difference:
 
 @dataclass(frozen=True)
 class NoiseEstimate:
-    """One learned noise parameter: a rate per unit of time, or a readout's gain or offset."""
+    """One figure of the noise. `partner` is the other qubit of a pair, or the one whose ancilla
+    causes it. Without a `unit` it is a pure number, or in the experiment's unit of time."""
 
     name: str
     qubit: int
     value: float
     stderr: float
+    partner: int | None = None
+    unit: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +99,10 @@ class Estimate:
     rates: Mapping[str, RateEstimate] = field(default_factory=dict)
     converged: bool = True
     posterior: Posterior | None = None
+    verdict: str = "untested"
+    test: str = ""
+    misfit: float | None = None
+    causes: tuple[str, ...] = ()
 
     @property
     def significant_terms(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """The one door to the estimators: data and an experiment in, an estimate with its posterior out."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -12,13 +13,14 @@ from qhl.estimate import settings
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.inference import warnings
 from qhl.estimate.inference.conclusions import conclude
+from qhl.estimate.inference.misfit import Data, with_term
 from qhl.estimate.likelihood.binning import binned
 from qhl.estimate.likelihood.observations import Observations, observe
 from qhl.estimate.likelihood.record_model import record_model
 from qhl.estimate.likelihood.records import RecordLikelihood, record_likelihood
 from qhl.estimate.likelihood.shots import ShotLikelihood, shot_likelihood
 from qhl.estimate.local.fit import fit_local
-from qhl.estimate.methods import choose_method
+from qhl.estimate.methods import choose_method, reluctance
 from qhl.estimate.solve.rivals import weigh_rivals
 from qhl.estimate.solve.settling import Fit, settle
 from qhl.estimate.solve.starts import other_starts, search
@@ -27,16 +29,14 @@ from qhl.estimate.unknowns import Unknowns, make_unknowns
 from qhl.machine import single_threaded_blas
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
-from qhl.model.noise import NoisePrior
+from qhl.model.noise import Noise, on, vague_noise
 from qhl.model.setup import Setup
 from qhl.records.averaged import Records
 from qhl.records.averaging import average_shots
 from qhl.records.shots import Shots
 
 
-def estimate(
-    data: Records | Shots, experiment: Experiment, noise: NoisePrior | None = None
-) -> Estimate:
+def estimate(data: Records | Shots, experiment: Experiment, noise: Noise | None = None) -> Estimate:
     """Fit by the experiment's method. What was planted does not pass this function."""
     experiment, records = experiment.blinded(), average_shots(data, experiment)
     fit = partial(_fit, data if isinstance(data, Shots) else None, records, noise)
@@ -47,7 +47,8 @@ def estimate(
                 experiment.add_terms and found.suggested_terms and len(added) < settings.MOST_ADDED
             ):
                 added.append(found.suggested_terms[0])
-                experiment = _with_term(experiment, added[-1], found.suggested_as_functions)
+                varies = added[-1] in found.suggested_as_functions
+                experiment = with_term(experiment, added[-1], varies=varies)
                 found = fit(experiment.setup())
     finally:
         forget_patches()
@@ -55,18 +56,7 @@ def estimate(
     return replace(found, experiment=experiment, notes=(note,) * bool(added) + found.notes)
 
 
-def _with_term(experiment: Experiment, term: str, functions: tuple[str, ...]) -> Experiment:
-    # Naming every term keeps the Trotter order, whichever list a term moves to.
-    order = dict.fromkeys(experiment.terms, 0.0) if term in experiment.constant else {}
-    hamiltonian = {**order, **experiment.hamiltonian}
-    kept = replace(experiment, hamiltonian=hamiltonian, learn=experiment.varying_terms)
-    if term not in functions:
-        return replace(kept, constant=(*experiment.constant, term))
-    constant = tuple(other for other in experiment.constant if other != term)
-    return replace(kept, learn=(*experiment.varying_terms, term), constant=constant)
-
-
-def _fit(shots: Shots | None, records: Records, noise: NoisePrior | None, setup: Setup) -> Estimate:
+def _fit(shots: Shots | None, records: Records, noise: Noise | None, setup: Setup) -> Estimate:
     sized = replace(setup, learn_noise=True) if noise else setup  # noise, fixed or not
     method, reason = choose_method(sized, None if shots is None else shots.total)
     if method == "local":
@@ -78,10 +68,17 @@ def _fit(shots: Shots | None, records: Records, noise: NoisePrior | None, setup:
         observations = observations.select(observations.step > 0)
 
     def fit(nodes: int) -> Estimate:
-        unknowns = make_unknowns(setup, observations, noise, nodes)
+        def unknowns(setup: Setup) -> Unknowns:
+            own = noise or (
+                vague_noise(setup, observations.times[-1]) if setup.learns_noise else None
+            )
+            if own and method != "trajectory":  # on average a qubit's own outcome only dephases it
+                own = own.without(on("outcome_phase", q, source=q) for q in range(setup.qubits))
+            return make_unknowns(setup, observations, own, nodes)
+
         if method == "trajectory" and shots is not None:
-            return _trajectory(shot_likelihood(unknowns, shots), observations)
-        return _smooth(unknowns, observations)
+            return _trajectory(setup, unknowns, shots, observations)
+        return _smooth(setup, unknowns, observations)
 
     found, functions = fit(settings.NODES), len(setup.varying_terms)
     finer = min(settings.MOST_NODES, settings.MOST_COEFFICIENTS // max(functions, 1))
@@ -90,16 +87,25 @@ def _fit(shots: Shots | None, records: Records, noise: NoisePrior | None, setup:
     return replace(found, notes=(reason,) * bool(reason) + found.notes)
 
 
-def _smooth(unknowns: Unknowns, observations: Observations) -> Estimate:
+def _smooth(
+    setup: Setup, unknowns_of: Callable[[Setup], Unknowns], observations: Observations
+) -> Estimate:
     """One fit of all averaged records, through a model of the very steps."""
+    unknowns = unknowns_of(setup)
     fit, windows = _search_records(unknowns, observations)
     optima = weigh_rivals(fit, observations.records, windows)
-    likelihood, vector = optima.fits[0].likelihood, optima.fits[0].vector
+    likelihood = optima.fits[0].likelihood
     said = [*observations.warnings, *[warnings.NO_ERRORS] * (not observations.has_errors)]
     shared = unknowns.setup.monitoring.max() * unknowns.duration > settings.NOTABLE_MONITORING
     said += [warnings.NO_CORRELATION] * bool(likelihood.ignores_correlation and shared)
     rows, model = replace(observations.records, stderr=likelihood.stderr), likelihood.model
-    found = conclude("smooth", optima, rows, likelihood.predict(vector), said)
+    data = Data(
+        rows,
+        lambda other: record_likelihood(record_model(unknowns_of(other), observations)),
+        lambda fit: fit.likelihood.predict(fit.vector),
+        affords_noise=setup.qubits <= EXACT_QUBITS,
+    )
+    found = conclude("smooth", optima, data, said)
     return warnings.with_truncation(
         found, model.truncation, unknowns.times, model.noise_by_time(likelihood.stderr)
     )
@@ -128,9 +134,11 @@ def _is_cheap(unknowns: Unknowns, observations: Observations) -> bool:
     return rows * len(unknowns.times) * len(unknowns.channels) < settings.CHEAP
 
 
-def _trajectory(likelihood: ShotLikelihood, observations: Observations) -> Estimate:
+def _trajectory(
+    setup: Setup, unknowns_of: Callable[[Setup], Unknowns], shots: Shots, observations: Observations
+) -> Estimate:
     """Maximum likelihood over single shots. The search uses a share of them."""
-    unknowns = likelihood.unknowns
+    likelihood = shot_likelihood(unknowns := unknowns_of(setup), shots)
     least = settings.SHOTS_PER_UNKNOWN * unknowns.size
     few = likelihood.thinned(max(settings.GROWTH_SHOTS, 4 * least))
     many = likelihood.thinned(max(settings.SETTLING_SHOTS, 10 * least))
@@ -146,9 +154,14 @@ def _trajectory(likelihood: ShotLikelihood, observations: Observations) -> Estim
     if many is not likelihood:
         fit = settle(likelihood, fit.vector, fit.smoothed.prior)
     optima = weigh_rivals(fit, observations.records, windows)
-    return conclude(
-        "trajectory", optima, observations.records, _mean_records(optima.fits[0], observations), []
+    data = Data(
+        observations.records,
+        lambda other: shot_likelihood(unknowns_of(other), shots),
+        partial(_mean_records, observations=observations),
+        affords_noise=setup.qubits <= settings.FEW_NOISY_QUBITS
+        and not reluctance(replace(setup, learn_noise=True), shots.total),
     )
+    return conclude("trajectory", optima, data, [])
 
 
 def _mean_records(fit: Fit[ShotLikelihood], observations: Observations) -> Floats:

@@ -12,7 +12,7 @@ from qhl.estimate.local.steps import check_visible
 from qhl.machine import require_memory
 from qhl.model.ensembles import random_probes
 from qhl.model.measurement import step_strengths
-from qhl.model.noise import CHANNELS
+from qhl.model.noise import vague_noise
 from qhl.model.setup import Setup
 
 
@@ -41,11 +41,8 @@ def obstacle(setup: Setup, shots: int) -> str | None:
     if setup.qubits > limit:
         return f"it reaches {limit} qubits {'with' if setup.learns_noise else 'without'} noise"
     functions = len(setup.varying_terms) + len(setup.learn_rates)
-    constants = (
-        len(setup.constant)
-        + len(setup.parameters)
-        + len(CHANNELS) * setup.qubits * setup.learns_noise
-    )
+    noise = vague_noise(setup, 1.0).levels if setup.learns_noise else ()
+    constants = len(setup.constant) + len(setup.parameters) + len(noise)
     needed = settings.SHOTS_PER_UNKNOWN * (
         functions * min(setup.step_count, settings.NODES) + constants
     )
@@ -60,7 +57,7 @@ def reluctance(setup: Setup, shots: int) -> str | None:
         return reason
     qubits, noisy = setup.qubits, setup.learns_noise
     sweeps = len(setup.terms) * (1 + (setup.evolution == "trotter2"))
-    rows = 4**qubits * (sweeps / 2 + 3 * qubits) if noisy else 2 ** (qubits + 1) * (sweeps + qubits)
+    rows = 4**qubits * (sweeps / 2 + 4 * qubits) if noisy else 2 ** (qubits + 1) * (sweeps + qubits)
     searched = min(8 * shots, 33_000)  # the search passes often over a share of the shots
     if rows * setup.step_count * (shots + searched) > settings.MOST_WORK:
         return "at this size it would take long; ask for the method trajectory to get it anyway"
@@ -81,7 +78,7 @@ def check_fit_is_possible(setup: Setup, probes: int, shots: int) -> None:
     if method == "local":
         filter_window(setup.local, setup.step_count + 1)
         check_visible(setup, np.flatnonzero(reads > 1).tolist())
-    channels = experiment_channels(setup, noisy=setup.learns_noise)
+    channels = experiment_channels(setup, vague_noise(setup, 1.0) if setup.learns_noise else None)
     observables = tuple(f"Z{qubit}" for qubit in np.flatnonzero(reads))
     ladder = make_ladder(channels, observables, random_probes(setup.qubits, 1, 0))
     if not ladder.always_exact and not ladder.affords(ladder.smallest, MAX_ROWS // 4):

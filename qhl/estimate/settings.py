@@ -15,6 +15,16 @@ FOLLOWS = 0.1  # a term that takes this share of another's shift is undetermined
 POOR_GAIN = 0.7  # working readout is far better
 DRIFT = 1e-6  # the p-value for repeated rows; small, since they may share their shots
 
+WRONG = 0.2  # a misfit, or a shift when it is mended, by the size of the records or the terms
+NOTABLE_PULL = 1.0  # a bias, in standard errors, from which an effect makes a fit approximate
+
+# Effects that mix shots
+SCATTER_PHASE = 1.0  # of the least detuning tried: enough to show, and still nearly quadratic
+USUAL_LEAKAGE = 0.01  # per read; ten times what is reported
+LEAKED_MISREAD = 0.02  # how often a leaked ancilla reads as |0⟩
+MIXTURE_ODDS = 0.05  # that an uncalibrated one is there; higher odds widen all bands for nothing
+CALIBRATION_DOUBT = 0.3  # the share by which it may differ between calibration and the probes
+
 # The prior of a function
 NODES = 100  # one for each step of any circuit
 MOST_NODES, MOST_COEFFICIENTS = 300, 1500  # for a second try, since a pulse may be shorter
@@ -83,6 +93,7 @@ FAINT = 0.3  # the truncation error aimed for, as a share of the shot noise
 
 # Single shots
 MOST_PURE_QUBITS, MOST_NOISY_QUBITS = 14, 7  # 16 states then fill a processor's cache
+FEW_NOISY_QUBITS = 4  # up to here a poor fit may try noise, which takes seconds
 MOST_WORK = 1.5e11  # rows updated, some ten minutes of one core; past it the default is smooth
 SHOTS_PER_UNKNOWN = 3  # with fewer, the scores' outer products are no Fisher matrix
 SCREENING_SHOTS, GROWTH_SHOTS, SETTLING_SHOTS = 1500, 6000, 40_000  # the search's shares

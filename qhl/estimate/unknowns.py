@@ -5,7 +5,7 @@ differences from what was expected, so a blind start is zero.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,12 +21,14 @@ from qhl.estimate.prior.kernels import shapes_on
 from qhl.estimate.prior.splines import Splines, make_splines
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.hamiltonian import coefficient_table, with_values
-from qhl.model.noise import CHANNELS, Noise, NoisePrior, Readout, no_noise, vague_noise
+from qhl.model.noise import DECAYS, READOUTS, Noise, on, vague_noise
 from qhl.model.parameters import parameter_reaches, parameter_slopes
 from qhl.model.setup import Setup, with_known_terms
 
 TRIAL_SHAPES = 3
 TIME_OFFSET = Channel("time_offset", "")
+
+_ERRORS = (*DECAYS, *(name for name, kind in READOUTS.items() if not kind.within))
 
 # For each time, the entries of a block that matter, and a number for each.
 Slopes = tuple[Integers, Floats]
@@ -107,6 +109,26 @@ class Trial(Constant):
         return np.tile(np.arange(self.size), (len(times), 1)), shapes
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Imprinted(Constant):
+    """A constant that acts as several terms, each with its share at every step."""
+
+    shares: Mapping[str, Floats]
+    setup: Setup
+
+    @property
+    def targets(self) -> tuple[Channel, ...]:
+        return (self.target, *(Channel("stray", term) for term in self.shares))
+
+    def change(self, values: Floats, target: Channel, times: Floats) -> Floats:
+        return self.slopes(values, target, times, np.ones(len(times)))[1] @ values
+
+    def slopes(self, values: Floats, target: Channel, times: Floats, weights: Floats) -> Slopes:
+        if target != self.target:
+            weights = weights * self.shares[target.pauli][self.setup.step_at(times)]
+        return super().slopes(values, target, times, weights)
+
+
 @dataclass(frozen=True, eq=False)
 class Named:
     """All named parameters as one block, since an expression need not be linear in them."""
@@ -177,7 +199,7 @@ class Unknowns:
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
-        return experiment_channels(self.setup, noisy=self.expected_noise is not None)
+        return experiment_channels(self.setup, self.expected_noise)
 
     @cached_property
     def blocks(self) -> tuple[slice, ...]:
@@ -243,8 +265,8 @@ class Unknowns:
         """What a target is when the vector is zero."""
         if target.kind == "term":
             return coefficient_table(self.setup.hamiltonian, [target.pauli], times)[0]
-        if target.kind in CHANNELS:
-            return np.full(len(times), getattr(self.expected_noise, target.kind)[target.qubit])
+        if self.expected_noise and target in self.expected_noise.levels:
+            return np.full(len(times), self.expected_noise.levels[target])
         start = self.setup.parameters[target.pauli].start if target.kind == "parameter" else 0.0
         return np.full(len(times), start)
 
@@ -278,11 +300,9 @@ class Unknowns:
         """Zero, but for some noise: a model with none takes each error for a miracle."""
         vector = np.zeros(self.size)
         for member, block in zip(self.members, self.blocks, strict=True):
-            if isinstance(member, Constant) and (kind := member.target.kind) in CHANNELS:
-                least = settings.FIRST_NOISE * member.width - self.expected(
-                    member.target, self.times[:1]
-                )
-                vector[block] = least.clip(0) * ("offset" not in kind)
+            if isinstance(member, Constant) and member.target.kind in _ERRORS:
+                expected = self.expected(member.target, self.times[:1])
+                vector[block] = (settings.FIRST_NOISE * member.width - expected).clip(0)
         return vector
 
     def setup_at(self, vector: Floats) -> Setup:
@@ -292,13 +312,12 @@ class Unknowns:
         numbers = self.named[0].numbers(vector[self.named[1]])
         return replace(self.setup, hamiltonian=with_values(self.setup.hamiltonian, numbers))
 
-    def noise(self, vector: Floats) -> Noise:
-        """With the readout as the vector has it. For the decay, see `rates`."""
-        noise = vars(self.expected_noise or no_noise(self.setup.qubits))
-        values = {name: np.array(row, dtype=float) for name, row in noise.items()}
-        for target in (t for t in self.owners if isinstance(CHANNELS.get(t.kind), Readout)):
+    def readouts(self, vector: Floats) -> dict[str, Floats]:
+        """Each qubit's losses and offsets."""
+        values = (self.expected_noise or Noise({})).readouts(self.setup.qubits)
+        for target in (target for target in self.owners if target.kind in READOUTS):
             values[target.kind][target.qubit] += vector[self.column(target)]
-        return Noise(**values)
+        return values
 
     def rates(self, vector: Floats) -> Callable[[Floats], Floats]:
         """The function from times to the rates of all channels, in shape (channel, time)."""
@@ -339,7 +358,7 @@ class Unknowns:
     def readout_slopes(self, part: str, qubit: Integers, direct: Flags) -> sparse.csr_array:
         """d (each reading's "loss" or "offset") / d vector."""
         table = [
-            [self.column(Channel(f"{kind}_{part}", f"Z{q}")) for q in range(self.setup.qubits)]
+            [self.column(on(f"{kind}_{part}", q)) for q in range(self.setup.qubits)]
             for kind in ("weak", "direct")
         ]
         column = np.array(table)[direct.astype(int), qubit]
@@ -357,7 +376,7 @@ class Unknowns:
 
 
 def make_unknowns(
-    setup: Setup, observations: Observations, noise: NoisePrior | None = None, nodes: int = 0
+    setup: Setup, observations: Observations, noise: Noise | None = None, nodes: int = 0
 ) -> Unknowns:
     """`noise` comes from calibration or a device's own data. Unless learned, it is held fixed."""
     times, widest = observations.times, _widest(observations.times)
@@ -368,28 +387,31 @@ def make_unknowns(
         *[Named(setup, times[-1])] * bool(setup.parameters),
     ]
     if setup.learns_noise:
-        noise = noise or vague_noise(setup.qubits, times[-1])
+        noise = noise or vague_noise(setup, times[-1])
         members += _noise_members(setup, observations, noise, splines)
     if setup.learn_time_offset:
         members.append(Constant(TIME_OFFSET, settings.OFFSET_WIDTH * times[-1]))
-    return Unknowns(setup, times, splines, tuple(members), noise.mean if noise else None)
+    return Unknowns(setup, times, splines, tuple(members), noise)
 
 
 def _noise_members(
-    setup: Setup, observations: Observations, noise: NoisePrior, splines: Splines
+    setup: Setup, observations: Observations, noise: Noise, splines: Splines
 ) -> Iterator[Constant]:
-    for name, kind in CHANNELS.items():
-        qubits = np.arange(setup.qubits)
-        if isinstance(kind, Readout):
-            qubits = np.unique(
-                observations.records.qubit[(observations.strength == 1) == kind.direct]
-            )
-        for qubit in qubits.tolist():
-            target, width = Channel(name, f"Z{qubit}"), getattr(noise.width, name)[qubit]
-            if {name, f"{name} {qubit}"} & set(setup.learn_rates):
-                yield Function(target, width, splines=splines)
-            else:
-                yield Constant(target, width, kind.most - getattr(noise.mean, name)[qubit])
+    rows = np.column_stack([observations.records.qubit, observations.strength == 1])
+    read = set(map(tuple, np.unique(rows, axis=0).tolist()))
+    for target, level in noise.levels.items():
+        name, qubit, width = target.kind, target.qubit, noise.widths.get(target)
+        if width is None:
+            continue
+        if name in READOUTS:
+            if (qubit, READOUTS[name].direct) in read:
+                yield Constant(target, width, READOUTS[name].most - level)
+        elif {name, f"{name} {qubit}"} & set(setup.learn_rates):
+            yield Function(target, width, splines=splines)
+        elif target in noise.imprints:
+            yield Imprinted(target, width, shares=noise.imprints[target], setup=setup)
+        else:
+            yield Constant(target, width)
 
 
 def _widest(times: Floats) -> float:

@@ -15,6 +15,7 @@ from qhl.model.experiment import Experiment
 from qhl.planning.probes import choose_probes
 from qhl.records.averaged import Records
 from qhl.records.averaging import records_from_means
+from qhl.records.calibration import round_counts
 from qhl.records.shots import Shots, join_shots
 
 
@@ -26,9 +27,10 @@ def save_batch(run: Run, index: int, batch: Batch) -> None:
     write_atomically(run.batch_path(index), archive_bytes(**arrays))
 
 
-def load_calibration(run: Run) -> NDArray[np.uint8] | None:
+def load_calibration(run: Run, edition: int) -> NDArray[np.uint8] | None:
     """The calibration circuits' packed shots from all finished batches, if the run has any."""
-    width = -(-(run.experiment.step_count + 1) * run.experiment.qubits // 8)
+    rounds = max(round_counts(run.experiment, edition))
+    width = -(-rounds * run.experiment.qubits // 8)
     parts = []
     for index in run.done:
         with located(run.batch_path(index)):

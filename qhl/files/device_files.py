@@ -9,7 +9,8 @@ import numpy as np
 from qhl.errors import InputError
 from qhl.files.disk import read_json, write_json
 from qhl.files.run_directory import Run
-from qhl.model.noise import Noise
+from qhl.model.noise import Channel, Clock, Noise, on, qubit_levels
+from qhl.records.calibration import Circuits
 
 DEVICE = "device.json"
 
@@ -26,6 +27,14 @@ class DeviceRecord:
     own_pass_manager: bool
     published_noise: Noise
     calibration: dict[str, Any]
+    edition: int
+    echo: bool
+    colors: list[int | None]
+    readers: list[list[str]] | None
+
+    @property
+    def circuits(self) -> Circuits:
+        return Circuits(self.edition, self.resets, self.echo, tuple(self.colors))
 
 
 @dataclass(frozen=True)
@@ -47,17 +56,54 @@ def load_device(folder: Path) -> DeviceRecord | None:
         return None
     document = read_json(folder / DEVICE)
     try:
-        noise = {name: np.array(row, float) for name, row in document["published_noise"].items()}
+        document = document if "edition" in document else _from_format_1(document)
         known = {field.name: document[field.name] for field in fields(DeviceRecord)}
-        known["published_noise"] = Noise(**noise)
+        known["published_noise"] = _read_noise(document["published_noise"])
         return DeviceRecord(**known)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise InputError(f"{folder / DEVICE}: is damaged ({error!r})") from None
 
 
 def save_device(folder: Path, record: DeviceRecord) -> None:
-    noise = {name: values.tolist() for name, values in vars(record.published_noise).items()}
+    noise = _noise_document(record.published_noise)
     write_json(folder / DEVICE, vars(record) | {"published_noise": noise})
+
+
+def _noise_document(noise: Noise) -> dict[str, Any]:
+    def entry(channel: Channel) -> dict[str, Any]:
+        imprint = {t: shares.tolist() for t, shares in noise.imprints.get(channel, {}).items()}
+        return channel._asdict() | {"level": noise.levels[channel], "imprint": imprint}
+
+    return {
+        "clock": noise.clock and noise.clock._asdict(),
+        "channels": list(map(entry, noise.levels)),
+    }
+
+
+def _read_noise(document: dict[str, Any]) -> Noise:
+    entries = {Channel(e["kind"], e["pauli"], e["source"]): e for e in document["channels"]}
+    imprints = {
+        channel: {term: np.array(shares, float) for term, shares in entry["imprint"].items()}
+        for channel, entry in entries.items()
+        if entry["imprint"]
+    }
+    levels = {channel: float(entry["level"]) for channel, entry in entries.items()}
+    return Noise(levels, imprints=imprints, clock=document["clock"] and Clock(**document["clock"]))
+
+
+def _from_format_1(document: dict[str, Any]) -> dict[str, Any]:
+    """It has a row for each kind of noise, from which the time and the neighbors follow."""
+    rows, system, chip = document["published_noise"], document["system"], document["calibration"]
+    levels, clock = qubit_levels(**rows), None
+    if any(ancilla is not None for ancilla in document["ancillas"]):
+        couplers = [list(map(int, name.split("-"))) for name in chip["couplers"]]
+        pairs = [map(system.index, pair) for pair in couplers if set(pair) <= set(system)]
+        levels |= {on("readout_detuning", qubit): 0.0 for qubit in range(len(system))}
+        levels |= {on("readout_zz", *pair): 0.0 for pair in pairs}
+        t1 = chip["qubits"][str(system[0])]["t1"]
+        clock = Clock(0.0, t1 * rows["relaxation"][0]) if t1 else None
+    later = {"edition": 1, "echo": False, "colors": [None] * len(system), "readers": None}
+    return document | later | {"published_noise": _noise_document(Noise(levels, clock=clock))}
 
 
 def job_path(run: Run, index: int) -> Path:

@@ -65,6 +65,10 @@ def write_tables(folder: Path, estimate: Estimate, digests: dict[str, str]) -> N
     summary = {
         "method": estimate.method,
         "fits": estimate.fits,
+        "verdict": estimate.verdict,
+        "misfit": estimate.misfit,
+        "causes": estimate.causes,
+        "test": estimate.test,
         "converged": estimate.converged,
         "p_value": estimate.p_value,
         "chi2_per_dof": estimate.chi2_per_dof,

@@ -38,6 +38,8 @@ def plan_run(folder: Path, request: Request, source: str, batch_size: int | None
         _check_unused(folder, experiment)
         return new_run(folder, request, source, batch_size)
     stored = open_run(folder)
+    if stored.manifest.format == 1 and experiment.device.echo is False:  # as its circuits are
+        experiment = replace(experiment, device=replace(experiment.device, echo=None))
     changed = first_change(stored.experiment, experiment)
     if changed or source != stored.manifest.source:
         advice = "choose another output folder"

@@ -17,7 +17,7 @@ from qhl.files.disk import read_json, write_atomically, write_json
 from qhl.files.experiment_file import experiment_text, read_experiment
 from qhl.model.experiment import Experiment
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "run.json"
 EXPERIMENT = "experiment.toml"
 _PACKAGES = ("qhl", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scipy", "numba")
@@ -25,13 +25,17 @@ _PACKAGES = ("qhl", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scip
 
 @dataclass(frozen=True)
 class Manifest:
-    """run.json. Batch i has batches[i] shots per probe, and the seed (experiment's seed, i)."""
+    """run.json. Batch i has batches[i] shots per probe, and the seed (experiment's seed, i).
+
+    A run keeps its format when it takes more shots.
+    """
 
     source: str
     batches: tuple[int, ...]
     created: str
     versions: dict[str, str]
     probe_design: dict[str, Any] | None
+    format: int = FORMAT
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,7 @@ def open_run(folder: Path) -> Run:
                 document["created"],
                 dict(document["versions"]),
                 document.get("probe_design"),
+                version,
             )
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"is damaged ({error!r})") from None
@@ -91,4 +96,4 @@ def open_run(folder: Path) -> Run:
 
 def save_run(run: Run) -> None:
     write_atomically(run.folder / EXPERIMENT, experiment_text(run.experiment))
-    write_json(run.folder / MANIFEST, {"format": FORMAT} | asdict(run.manifest))
+    write_json(run.folder / MANIFEST, {"format": None} | asdict(run.manifest))

@@ -31,7 +31,7 @@ from qhl.model.hamiltonian import (
     coefficient_table,
     with_values,
 )
-from qhl.model.noise import DECAYS
+from qhl.model.noise import RATES
 from qhl.model.options import DeviceOptions, LocalOptions, ProbeDesign
 from qhl.model.parameters import Parameter, as_parameters, parameter_name
 from qhl.model.probes import parse_probe
@@ -270,7 +270,7 @@ def _learned_rates(source: Any, qubits: int) -> tuple[str, ...]:
         listed = check_list(() if source is None else source, "decay rates")
     for text in listed:
         name, *numbers = str(text).split() or [""]
-        rate = check_choice(name, DECAYS, place)
+        rate = check_choice(name, RATES, place)
         if len(numbers) > 1 or not all(n.isdecimal() and int(n[:9]) < qubits for n in numbers):
             raise InputError(
                 f"{place}: {shown(text)} must name one qubit from 0 to {qubits - 1}, or none"

@@ -1,27 +1,60 @@
-"""The noise that the estimators can carry in their model. A new channel is one line in `Noise`."""
+"""The noise that the estimators can carry in their model. A new channel is a line in `CHANNELS`."""
 
 import math
-from dataclasses import dataclass, fields
-from typing import Annotated, Any, get_args
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from qhl.model.arrays import Floats
+from qhl.model.graphs import qubit_graph
+from qhl.model.measurement import ancilla_owners
+from qhl.model.setup import Setup
+from qhl.model.terms import spell_term, support
+
+
+class Channel(NamedTuple):
+    """`kind` is "term", "monitor", "tap", or a key of CHANNELS. `pauli` is the term, or Z of each
+    qubit that it acts on. `source` is the qubit whose ancilla brings it about, if one does.
+
+    A tap does nothing to the state. Its derivative is ½{Z, ρ}, which gives two-time correlations.
+    """
+
+    kind: str
+    pauli: str
+    source: int | None = None
+
+    @property
+    def qubit(self) -> int:
+        return min(support(self.pauli))
+
+
+# Once on the probe; with the gates of a pair; after all of a step's gates; after its read.
+When = Literal["start", "coupling", "gates", "idle"]
 
 
 @dataclass(frozen=True)
 class Decay:
-    """A rate. Its generator at rate 1 is d⟨X⟩/dt = −transverse·⟨X⟩, the same for Y, and
-    d⟨Z⟩/dt = longitudinal·(rest − ⟨Z⟩). It acts after a step's read if `idle`, and else before.
+    """A rate, or at the start a chance. Its generator is d⟨X⟩/dt = −transverse·⟨X⟩, the same for Y,
+    and d⟨Z⟩/dt = longitudinal·(rest − ⟨Z⟩).
 
-    Probabilities need a rate of at least 0. `width` is the prior's, in units of 1/duration.
+    Probabilities need it to be at least 0. `width` is the prior's, for a rate in 1/duration.
     """
 
+    when: When
     transverse: float
     longitudinal: float = 0.0
     rest: float = 0.0
-    idle: bool = True
-    most: float = math.inf
+    width: float = 1.0
+
+
+@dataclass(frozen=True)
+class Turn:
+    """A coefficient of its Pauli string. If `steered`, it has the sign of its source's outcome."""
+
+    when: When
+    steered: bool = False
     width: float = 1.0
 
 
@@ -41,47 +74,112 @@ class Readout:
 
 # A negative gain would mirror the state, and so pass for a Hamiltonian of the other sign.
 _MOST_LOSS = 0.99
-_NONE: Any = None
+
+CHANNELS: dict[str, Decay | Turn | Readout] = {
+    "relaxation": Decay("idle", transverse=0.5, longitudinal=1, rest=1),
+    # Relaxation under an echo, which holds the qubit upside down for half the time.
+    "flipping": Decay("idle", transverse=0.5, longitudinal=1),
+    "dephasing": Decay("idle", transverse=1),
+    "depolarizing": Decay("gates", transverse=1, longitudinal=1),
+    "pair_depolarizing": Decay("coupling", transverse=1, longitudinal=1, width=0.5),
+    "preparation": Decay("start", transverse=2, longitudinal=2, width=0.03),
+    "outcome_phase": Turn("idle", steered=True),
+    "readout_detuning": Turn("idle"),
+    "readout_zz": Turn("idle"),
+    "stray": Turn("gates"),  # what `Noise.imprints` add up to
+    "weak_loss": Readout(direct=False, most=_MOST_LOSS),
+    "weak_offset": Readout(direct=False, within="weak_loss"),
+    "direct_loss": Readout(direct=True, most=_MOST_LOSS),
+    "direct_offset": Readout(direct=True, within="direct_loss"),
+}
+DECAYS = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Decay)}
+TURNS = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Turn)}
+READOUTS = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Readout)}
+# The decays of any data, which may also be learned as functions of time.
+RATES = ("relaxation", "dephasing", "depolarizing")
+# The chance that the source's reset fails. That flips its record and dephases the source, which
+# other channels hold. This one holds the rest: the sign of the term that the ancilla bridges.
+FAILED_BRIDGE = "failed_bridge"
+# A detuning during a step's gates, of a qubit or of its ancilla. It acts through its imprint.
+STEP_DETUNING = "step_detuning"
+# What no model holds: the chances, per read, that an ancilla's reset fails and that it leaks; and
+# the variance of a qubit's Z coefficient from shot to shot.
+FAILED_RESET, LEAKAGE, DETUNING_VARIANCE = "failed_reset", "leakage", "detuning_variance"
+
+
+class Clock(NamedTuple):
+    """The seconds that a device spends in each unit of the experiment's time."""
+
+    gates: float
+    readout: float
+
+    def hertz(self, kind: str) -> float:
+        """Of a coefficient of 1. A detuning f is 2πf·Z/2, and a ZZ of ζ is 2πζ·ZZ/4."""
+        seconds = self.gates if kind == STEP_DETUNING else self.readout
+        return (
+            (1 if kind.endswith("detuning") else 2) / (math.pi * seconds) if seconds else math.inf
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """One entry per qubit for each channel. Zero means none, and is the default.
+    """What is known of the noise before a fit. Rates are per unit of the experiment's time.
 
-    Rates are per unit of the experiment's time. Relaxation is 1/T1, dephasing comes on top of
-    relaxation and monitoring, and depolarizing stands for gate error.
+    Attributes:
+        levels: Every channel of the model, with its expected size.
+        widths: How far a fit may move each from there. One that is not listed stays.
+        imprints: For a step detuning, the terms that its gates turn it into, with each one's share
+            at every step.
+        measured: Values and errors from calibration, of effects that no fit can tell.
     """
 
-    relaxation: Annotated[Floats, Decay(transverse=0.5, longitudinal=1, rest=1)] = _NONE
-    dephasing: Annotated[Floats, Decay(transverse=1)] = _NONE
-    depolarizing: Annotated[Floats, Decay(transverse=1, longitudinal=1, idle=False)] = _NONE
-    weak_loss: Annotated[Floats, Readout(direct=False, most=_MOST_LOSS)] = _NONE
-    weak_offset: Annotated[Floats, Readout(direct=False, within="weak_loss")] = _NONE
-    direct_loss: Annotated[Floats, Readout(direct=True, most=_MOST_LOSS)] = _NONE
-    direct_offset: Annotated[Floats, Readout(direct=True, within="direct_loss")] = _NONE
+    levels: Mapping[Channel, float]
+    widths: Mapping[Channel, float] = field(default_factory=dict)
+    imprints: Mapping[Channel, Mapping[str, Floats]] = field(default_factory=dict)
+    measured: Mapping[Channel, tuple[float, float]] = field(default_factory=dict)
+    clock: Clock | None = None
 
-    def __post_init__(self) -> None:
-        absent = [name for name, values in vars(self).items() if values is None]
-        vars(self).update({name: np.zeros(len(self.relaxation)) for name in absent})
+    @property
+    def acting(self) -> list[Channel]:
+        """The channels that change the state."""
+        stray = dict.fromkeys(term for imprint in self.imprints.values() for term in imprint)
+        own = (c for c in self.levels if c.kind not in (*READOUTS, STEP_DETUNING))
+        return [*own, *(Channel("stray", term) for term in stray)]
 
+    def readouts(self, qubits: int) -> dict[str, Floats]:
+        return {
+            name: np.array([self.levels.get(on(name, qubit), 0.0) for qubit in range(qubits)])
+            for name in READOUTS
+        }
 
-CHANNELS: dict[str, Decay | Readout] = {f.name: get_args(f.type)[1] for f in fields(Noise)}
-DECAYS = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Decay)}
-
-
-def no_noise(qubits: int) -> Noise:
-    return Noise(np.zeros(qubits))
-
-
-@dataclass(frozen=True, eq=False)
-class NoisePrior:
-    """What is known of the noise before the fit, and how far the fit may move from it."""
-
-    mean: Noise
-    width: Noise
+    def without(self, dropped: Iterable[Channel]) -> "Noise":
+        gone = set(dropped)
+        levels = {channel: level for channel, level in self.levels.items() if channel not in gone}
+        return replace(self, levels=levels)
 
 
-def vague_noise(qubits: int, duration: float) -> NoisePrior:
+def on(kind: str, *qubits: int, source: int | None = None) -> Channel:
+    return Channel(kind, spell_term((qubit, "Z") for qubit in qubits), source)
+
+
+def qubit_levels(**rows: Iterable[float]) -> dict[Channel, float]:
+    """From a value per qubit for each kind."""
+    return {on(name, q): float(value) for name, row in rows.items() for q, value in enumerate(row)}
+
+
+def vague_noise(setup: Setup, duration: float) -> Noise:
     """For data that comes with no calibration."""
-    widths = [kind.width / (duration if name in DECAYS else 1) for name, kind in CHANNELS.items()]
-    return NoisePrior(no_noise(qubits), Noise(*np.outer(widths, np.ones(qubits))))
+    qubits = range(setup.qubits)
+    channels = [on(name, qubit) for name in (*RATES, *READOUTS) for qubit in qubits]
+    if setup.evolution != "continuous":
+        pairs = qubit_graph(setup.qubits, setup.terms).edges
+        channels += [on("preparation", qubit) for qubit in qubits]
+        channels += [on("pair_depolarizing", *pair) for pair in pairs]
+        channels += [on("outcome_phase", qubit, source=qubit) for qubit in ancilla_owners(setup)]
+    widths = {channel: vague_width(channel.kind, duration) for channel in channels}
+    return Noise(dict.fromkeys(channels, 0.0), widths)
+
+
+def vague_width(name: str, duration: float) -> float:
+    kind = CHANNELS[name]
+    return kind.width / (1 if isinstance(kind, Readout) or kind.when == "start" else duration)

@@ -1,7 +1,7 @@
 """The small groups of settings inside an experiment."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from qhl.errors import (
     check_number,
     located,
     shown,
+    suggestion,
 )
 
 PROBE_KINDS = ("random", "coloring", "hybrid", "optimized")
@@ -85,6 +86,40 @@ class LocalOptions:
 
 
 @dataclass(frozen=True)
+class ChipEffects:
+    """What a fake device adds to its published noise. The defaults are typical, and 0 is off.
+
+    Attributes:
+        detuning_khz: Each qubit's is about this large, with either sign.
+        zz_khz, ancilla_zz_khz: The static ZZ between system qubits, and with an ancilla. Where
+            the device publishes a coupler's own, that is scaled in proportion.
+        t2_star_us: The decay time that a detuning's scatter from shot to shot alone would give.
+        pair_depolarizing: Of each two-qubit gate, on top of its published error.
+        preparation, failed_reset: The chances that a qubit starts in |1⟩, and is reset to it.
+        leakage: The chance that a read leaves an ancilla stuck at 1, out of reach of gates.
+        overrotation: Of the echo's pulses, as a share.
+        during_gates: Whether detuning and ZZ also act outside the readout.
+        seed: Draws each qubit's own sizes.
+    """
+
+    detuning_khz: float = 15.0
+    zz_khz: float = 4.0
+    ancilla_zz_khz: float = 4.0
+    t2_star_us: float = 56.0
+    pair_depolarizing: float = 0.004
+    preparation: float = 0.015
+    failed_reset: float = 0.002
+    leakage: float = 0.001
+    overrotation: float = 0.005
+    during_gates: bool = False
+    seed: int = 0
+
+
+_SIZES = [field.name for field in fields(ChipEffects) if field.type is float]
+NO_EFFECTS = ChipEffects(**dict.fromkeys(_SIZES, 0.0))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
 class DeviceOptions:
     """How to run on a fake or real IBM device: the `[device]` section.
 
@@ -94,10 +129,16 @@ class DeviceOptions:
         reset: False selects the reset-free weak measurement. By default reset is used if offered.
         fractional: Use native rzz gates where the device offers them.
         calibration: Add six circuits to each job that measure readout and decay.
-        reset_error: On a fake device, the chance that a reset leaves |1⟩.
+        reset_error: On a fake device, the chance that a reset leaves |1⟩, in place of
+            the effect failed_reset.
         execution: "batch" or "job".
         shots_per_job: Per probe. By default a job takes about 30 QPU seconds.
         account, instance: The name of a saved account, and the instance to charge.
+        echo: Refocus the system while its ancillas are read. By default it is, in a new run.
+        effects: On a fake device, False for its published noise alone. Or a mapping that sets
+            some of detuning_khz, zz_khz, ancilla_zz_khz, t2_star_us, pair_depolarizing,
+            preparation, failed_reset, leakage, overrotation, during_gates and seed. The others
+            have typical sizes, or are off if it also has typical = False.
     """
 
     system: tuple[int, ...] | None = None
@@ -110,6 +151,8 @@ class DeviceOptions:
     shots_per_job: int | None = None
     account: str | None = None
     instance: str | None = None
+    echo: bool | None = None
+    effects: Any = None
 
     def __post_init__(self) -> None:
         checks: dict[str, Callable[[Any, str], Any]] = {
@@ -123,6 +166,8 @@ class DeviceOptions:
             "shots_per_job": check_integer,
             "account": _name,
             "instance": _name,
+            "echo": check_flag,
+            "effects": _effects,
         }
         for name, check in checks.items():
             if getattr(self, name) is not None:
@@ -134,6 +179,29 @@ class DeviceOptions:
         used = [*(self.system or ()), *(self.ancillas or ())]
         if len(set(used)) < len(used):
             raise InputError("device: system and ancillas name a qubit twice")
+
+
+def _effects(value: Any, place: str) -> ChipEffects:
+    if isinstance(value, ChipEffects):
+        return value
+    if not isinstance(value, Mapping):
+        return ChipEffects() if check_flag(value, place) else NO_EFFECTS
+    given = {str(key).strip().lower(): entry for key, entry in value.items()}
+    typical = check_flag(given.pop("typical", True), f"{place}.typical")
+    chosen = dict(vars(ChipEffects() if typical else NO_EFFECTS))
+    for name, entry in given.items():
+        at = f"{place}.{name}"
+        if name not in chosen:
+            raise InputError(f"unknown key {shown(at)}; {suggestion(name, [*chosen, 'typical'])}")
+        if name == "during_gates":
+            chosen[name] = check_flag(entry, at)
+        elif name == "seed":
+            chosen[name] = check_integer(entry, at, minimum=0)
+        else:
+            chosen[name] = 0.0 if entry is False else check_number(entry, at, minimum=0)
+            if chosen[name] > 0.5 and not name.endswith(("_khz", "_us")):
+                raise InputError(f"{at}: must be at most 0.5, but is {entry}")
+    return ChipEffects(**chosen)
 
 
 def _qubit_list(value: Any, place: str) -> tuple[int, ...]:

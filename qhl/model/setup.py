@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qhl.errors import InputError
-from qhl.model.arrays import Floats
+from qhl.model.arrays import Floats, Integers
 from qhl.model.coefficients import parameter_names
 from qhl.model.expression import Expression
 from qhl.model.hamiltonian import Hamiltonian, coefficient_table
@@ -87,6 +87,10 @@ class Setup:
     @property
     def midpoints(self) -> Floats:
         return self.dt * (np.arange(self.step_count) + 0.5)
+
+    def step_at(self, times: Floats) -> Integers:
+        """The steps, from 0, that hold these times."""
+        return np.minimum(times / self.dt, self.step_count - 1).astype(int)
 
     @property
     def monitoring(self) -> Floats:

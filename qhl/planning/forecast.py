@@ -11,7 +11,7 @@ from qhl.estimate.solve.settling import smooth_all
 from qhl.estimate.unknowns import Unknowns
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
-from qhl.model.noise import NoisePrior
+from qhl.model.noise import Noise
 from qhl.planning.information import expected_quadratic
 
 # Γ·dt to try: stronger still, the signs of the terms would fade from the data.
@@ -33,7 +33,7 @@ class Recommendation:
 
 
 def forecast_errors(
-    experiment: Experiment, probes: tuple[str, ...], method: str, noise: NoisePrior | None = None
+    experiment: Experiment, probes: tuple[str, ...], method: str, noise: Noise | None = None
 ) -> dict[str, float]:
     """Each term's rms error over the window, and the same for parameters and rates. The method
     "projective" is `smooth` in projective mode, with the same shots in all."""
@@ -48,7 +48,7 @@ def recommend(
     probes: tuple[str, ...],
     method: str,
     target: float,
-    noise: NoisePrior | None = None,
+    noise: Noise | None = None,
 ) -> Recommendation:
     """Climb from the experiment's own Γ, then scale the shots to put the worst term on target."""
     tried: dict[int, tuple[Floats, Unknowns, Quadratic]] = {}

@@ -15,7 +15,7 @@ from qhl.estimate.unknowns import Unknowns, make_unknowns
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.hamiltonian import coefficient_table
-from qhl.model.noise import NoisePrior
+from qhl.model.noise import Noise
 from qhl.model.setup import with_known_terms
 from qhl.records.averaging import records_from_means
 from qhl.records.shots import Shots
@@ -25,7 +25,7 @@ def expected_quadratic(
     experiment: Experiment,
     probes: tuple[str, ...],
     method: str,
-    noise: NoisePrior | None = None,
+    noise: Noise | None = None,
     *,
     nodes: int = 40,
     samples: int = 6000,

@@ -36,10 +36,6 @@ def report_html(estimate: Estimate, provenance: Mapping[str, str], experiment_te
     groups = [
         terms[at : at + _PANELS_PER_FIGURE] for at in range(0, len(terms), _PANELS_PER_FIGURE)
     ]
-    noise: dict[int, dict[str, str]] = {}
-    for entry in estimate.noise:
-        name = entry.name.replace("_", " ")
-        noise.setdefault(entry.qubit, {})[name] = text.with_error(entry.value, entry.stderr)
     return (
         _templates()
         .get_template("report.html")
@@ -50,8 +46,7 @@ def report_html(estimate: Estimate, provenance: Mapping[str, str], experiment_te
             residuals=_image(plots.residual_figure(estimate)),
             graph=_image(graph.graph_figure(estimate)),
             rates=estimate.rates and _image(plots.rate_figure(estimate)),
-            noise=noise,
-            noise_names=list(dict.fromkeys(name for row in noise.values() for name in row)),
+            noise=text.noise_table(estimate),
             provenance=provenance,
             experiment_text=experiment_text,
         )

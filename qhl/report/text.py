@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from qhl.errors import counted
-from qhl.estimate.estimate import Difference, Estimate
+from qhl.estimate.estimate import Difference, Estimate, NoiseEstimate
 
-_MOST_ROWS = 25
+_MOST_ROWS, _MOST_LIFETIMES = 25, 6
 # Weaker correlations change an error bar by less than a seventh.
 _CORRELATED = 0.5
 
@@ -96,8 +96,13 @@ def _open(size_stderr: float | None) -> str:
 
 
 def headline(estimate: Estimate) -> str:
-    if estimate.rejected:
+    if estimate.verdict == "wrong":
         return "The model does not fit the data."
+    approximate = f" The model is approximate, to {estimate.misfit or 0:.2g}."
+    return _findings(estimate) + approximate * (estimate.verdict == "approximate")
+
+
+def _findings(estimate: Estimate) -> str:
     if not estimate.converged:
         return "The fit did not converge."
     if not estimate.terms:
@@ -120,8 +125,9 @@ def headline(estimate: Estimate) -> str:
 def goodness_text(estimate: Estimate) -> str:
     if estimate.p_value is None:
         return f"Method {estimate.method}; no goodness of fit."
-    quality = f"χ²/dof = {estimate.chi2_per_dof:.3f}, p = {p_text(estimate.p_value)}"
-    return f"Method {estimate.method}; goodness of fit {quality.replace('= <', '< ')}."
+    quality = f"p = {p_text(estimate.p_value)}".replace("= <", "< ")
+    test = f", from {estimate.test}" * bool(estimate.test)
+    return f"Method {estimate.method}; goodness of fit {quality}{test}."
 
 
 def remarks(estimate: Estimate) -> list[str]:
@@ -132,7 +138,37 @@ def remarks(estimate: Estimate) -> list[str]:
     for name, rate in estimate.rates.items():
         ends = (with_error(rate.values[k], rate.stderr[k]) for k in (0, rate.values.argmax(), -1))
         learned.append("The rate {} starts at {}, peaks at {} and ends at {}.".format(name, *ends))
+    for name in ("T1", "T2"):
+        times = [_lifetime(entry) for entry in estimate.noise if entry.name == name]
+        if 0 < len(times) <= _MOST_LIFETIMES:
+            learned.append(f"{name} in this run: {', '.join(times)} µs.")
     return [*learned, *estimate.notes]
+
+
+def _lifetime(entry: NoiseEstimate) -> str:
+    """A rate within two errors of zero gives only a bound."""
+    share = entry.stderr / entry.value
+    if share > 0.5:
+        return f"over {entry.value / (1 + 2 * share):.0f}"
+    return f"{entry.value:.0f} ± {entry.stderr:.0f}" if entry.stderr > 1 else f"{entry.value:.3g}"
+
+
+def noise_table(estimate: Estimate) -> dict[str, dict[int, str]]:
+    """For each kind of noise, its figure for each qubit."""
+    table: dict[str, dict[int, str]] = {}
+    for entry in estimate.noise:
+        name = entry.name.replace("_", " ").replace("zz", "ZZ") + f", {entry.unit}" * bool(
+            entry.unit
+        )
+        cell = (
+            _lifetime(entry)
+            if entry.name in ("T1", "T2")
+            else with_error(entry.value, entry.stderr)
+        )
+        cell += "" if entry.partner is None else f" with {entry.partner}"
+        row = table.setdefault(name, {})
+        row[entry.qubit] = "; ".join(filter(None, [row.get(entry.qubit), cell]))
+    return dict(sorted(table.items(), key=lambda item: not item[0].endswith(("µs", "kHz"))))
 
 
 def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
@@ -170,7 +206,7 @@ def _verdict(entry: Difference, estimate: Estimate) -> str:
     index = estimate.terms.index(entry.term)
     gap = estimate.values[index] - estimate.programmed[index]
     peak = int(abs(gap).argmax())
-    verdict = "differs, if the model were right" if estimate.rejected else "differs"
+    verdict = "differs, if the model were right" if estimate.verdict == "wrong" else "differs"
     if (abs(gap - entry.difference) > 3 * estimate.stderr[index]).any():
         return f"{verdict}, most at t = {estimate.times[peak]:.3g} ({gap[peak]:+.2g})"
     return verdict

@@ -4,29 +4,36 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qhl.backends.fake import fake_backend
-from qhl.circuits.chip import chip_snapshot, describe_chip
+from qhl.backends.fake import fake_backend, live_backend
+from qhl.circuits.chip import Chip, chip_snapshot, describe_chip
 from qhl.circuits.compiler import Compiled, compile_experiment
 from qhl.circuits.costs import (
     JOB_OVERHEAD,
     active_qubits,
     circuit_costs,
-    published_noise,
     seconds_per_shot,
 )
+from qhl.circuits.physical import Wiring
 from qhl.circuits.placement import Placement
+from qhl.circuits.published import published_noise
+from qhl.circuits.readout import choose_readers
 from qhl.errors import InputError
 from qhl.files.device_files import DeviceRecord, load_device, save_device
 from qhl.model.experiment import Experiment
+from qhl.records.calibration import Circuits
 
 QPU_SECONDS = "QPU seconds, estimated"
 
 
 def find_device(experiment: Experiment, service: Any = None, instance: str | None = None) -> Any:
     if not experiment.on_hardware:
-        return fake_backend(experiment.backend)
-    if experiment.planted or experiment.device.reset_error:
-        place = "planted" if experiment.planted else "device.reset_error"
+        return live_backend(experiment.backend, experiment.device.fractional)
+    simulated = {
+        "planted": experiment.planted,
+        "device.reset_error": experiment.device.reset_error,
+        "device.effects": experiment.device.effects is not None,
+    }
+    for place in (place for place, given in simulated.items() if given):
         raise InputError(f"{place}: is for simulators only; remove it to use {experiment.backend}")
     from qhl.backends import ibm  # the client takes seconds to import
 
@@ -42,24 +49,53 @@ def compile_for(
     *,
     fast_readout: bool = True,
 ) -> Compiled:
-    """A run keeps the layout that it began with, whatever today's calibration would prefer."""
+    """A run keeps the circuits that it began with, whatever today's calibration would prefer."""
     stored = load_device(folder) if folder else None
     if stored and stored.own_pass_manager != (pass_manager is not None):
         began = "with" if stored.own_pass_manager else "without"
         raise InputError(f"pass_manager: this run began {began} one, and its circuits must stay")
     chip = describe_chip(backend)
-    placement = Placement(tuple(stored.system), tuple(stored.ancillas)) if stored else None
-    for qubit in set(placement.qubits if placement else ()) - set(chip.couplers):
+    earlier = _earlier_wiring(stored, chip, experiment, fast_readout) if stored else None
+    return compile_experiment(
+        experiment, chip, earlier=earlier, pass_manager=pass_manager, fast_readout=fast_readout
+    )
+
+
+def simulated_device(experiment: Experiment, folder: Path | None) -> Any:
+    """A run of format 1 began before fake devices had the live instructions."""
+    stored = load_device(folder) if folder else None
+    return (
+        fake_backend(experiment.backend)
+        if stored and stored.edition == 1
+        else find_device(experiment)
+    )
+
+
+def _earlier_wiring(
+    stored: DeviceRecord, chip: Chip, experiment: Experiment, fast_readout: bool
+) -> Wiring:
+    placement = Placement(tuple(stored.system), tuple(stored.ancillas))
+    for qubit in set(placement.qubits) - set(chip.couplers):
         raise InputError(
             f"device: qubit {qubit}, which this run uses, is not working on {chip.name} now; "
             "try later, or start a new run"
         )
-    compiled = compile_experiment(
-        experiment, chip, placement=placement, pass_manager=pass_manager, fast_readout=fast_readout
+    readers = choose_readers(chip, placement, stored.resets, fast=fast_readout, joined=False)
+    readers = readers if stored.readers is None else tuple(map(tuple, stored.readers))
+    for ancilla, names in zip(placement.ancillas, readers, strict=True):
+        for name in (name for name in names if not chip.offers(name, ancilla or 0)):
+            raise InputError(
+                f"device: {chip.name} no longer offers {name}, which this run's circuits use; "
+                "start a new run"
+            )
+    fractional, colors = experiment.device.fractional, tuple(stored.colors)
+    return Wiring(
+        chip, placement, stored.resets, fractional, readers, colors, stored.echo, stored.edition
     )
-    if stored and stored.resets != compiled.wiring.resets:
-        raise InputError(f"device.reset: {chip.name} has changed since this run began")
-    return compiled
+
+
+def circuits_of(wiring: Wiring) -> Circuits:
+    return Circuits(wiring.edition, wiring.resets, wiring.echo, wiring.colors)
 
 
 def remember_device(folder: Path, compiled: Compiled, instance: str | None = None) -> None:
@@ -74,6 +110,10 @@ def remember_device(folder: Path, compiled: Compiled, instance: str | None = Non
             own_pass_manager=compiled.own_pass_manager,
             published_noise=published_noise(compiled),
             calibration=chip_snapshot(chip, active_qubits(compiled)),
+            edition=compiled.wiring.edition,
+            echo=compiled.wiring.echo,
+            colors=list(compiled.wiring.colors),
+            readers=list(map(list, compiled.wiring.readers)),
         )
         save_device(folder, record)
 
@@ -94,6 +134,8 @@ def placement_text(placement: Placement) -> str:
 
 def device_cautions(compiled: Compiled, cost: Mapping[str, float]) -> list[str]:
     cautions = []
+    if compiled.why_no_echo:
+        cautions.append(f"The readout is not echoed, because {compiled.why_no_echo}.")
     if cost["duration / shortest T2"] > 1:
         cautions.append("The circuits outlast the shortest T2, so late steps will say little.")
     budget = compiled.experiment.budget

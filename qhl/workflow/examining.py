@@ -5,21 +5,24 @@ from typing import NamedTuple
 from qhl.files.batches import load_batch, load_calibration
 from qhl.files.device_files import load_attempts, load_device
 from qhl.files.run_directory import Run
-from qhl.model.noise import NoisePrior
-from qhl.records.calibration import measured_noise, noise_prior
+from qhl.model.experiment import Experiment
+from qhl.model.noise import Noise, on
+from qhl.records.calibration import measured_noise
 from qhl.records.drift import drift_p_value
+from qhl.records.expectations import noise_prior, unseparated
 from qhl.records.shots import Shots
 
 _DRIFT = 1e-3
 
 
 class Findings(NamedTuple):
-    noise: NoisePrior | None
+    noise: Noise | None
     provenance: dict[str, str]
     warnings: list[str]
 
 
-def examine_run(run: Run) -> Findings:
+def examine_run(run: Run, fitted: Experiment) -> Findings:
+    """`fitted` says what is to be learned from it."""
     provenance, warnings, prior = {"seed": str(run.experiment.seed)}, [], None
     if run.pending:
         total = len(run.manifest.batches)
@@ -32,13 +35,23 @@ def examine_run(run: Run) -> Findings:
     provenance["physical qubits"] = f"system {device.system}, ancillas {device.ancillas}"
     if ids := [attempt.id for index in run.done for attempt in load_attempts(run, index)[-1:]]:
         provenance["jobs"] = ", ".join(map(str, ids))
-    packed = load_calibration(run)
-    measured = None if packed is None else measured_noise(packed, run.experiment)
-    prior = noise_prior(device.published_noise, measured, run.experiment)
-    if measured is not None:
-        gains, errors = 1 - measured[0].weak_loss, measured[1].weak_loss
+    packed, published = load_calibration(run, device.edition), device.published_noise
+    measured = (
+        {} if packed is None else measured_noise(packed, run.experiment, device.circuits, published)
+    )
+    prior = noise_prior(published, measured, fitted, device.circuits)
+    if any(ancilla is not None for ancilla in device.ancillas):
+        provenance["echo during readout"] = "yes" if device.echo else "no"
+    if mixed := unseparated(prior, published, device.circuits):
+        warnings.append(
+            f"The run has neither an echo nor a calibration for {', '.join(mixed[:8])}, so what is "
+            "learned there includes the detuning and ZZ that act while the ancillas are read."
+        )
+    monitored = [q for q, ancilla in enumerate(device.ancillas) if ancilla is not None]
+    if measured and monitored:
+        losses = (measured[on("weak_loss", qubit)] for qubit in monitored)
         provenance["calibrated ancilla gains"] = ", ".join(
-            f"{gain:.2f} ± {error:.2f}" for gain, error in zip(gains, errors, strict=True) if error
+            f"{1 - loss:.2f} ± {error:.2f}" for loss, error in losses
         )
     batches = [load_batch(run, index) for index in run.done]
     if len(batches) > 1:

@@ -23,7 +23,7 @@ from qhl.files.run_directory import Run, open_run, package_versions
 from qhl.files.tables import records_text
 from qhl.machine import using
 from qhl.model.experiment import Experiment
-from qhl.model.noise import NoisePrior
+from qhl.model.noise import Noise
 from qhl.records.averaged import Records
 from qhl.records.averaging import average_shots
 from qhl.records.shots import Shots
@@ -114,7 +114,7 @@ def fit_run(
     if save:
         write_atomically(run.folder / "records.csv", records_text(average_shots(data, experiment)))
     origin = {"data": describe_source(run.manifest.source), "run started": run.manifest.created}
-    findings = examine_run(run)
+    findings = examine_run(run, experiment)
     if (
         experiment.learn_noise is None and not experiment.learn_rates
     ):  # the run's backend decides, not the refit's
@@ -140,7 +140,7 @@ def fit_data(
     data: Records | Shots,
     experiment: Experiment,
     origin: dict[str, str],
-    noise: NoisePrior | None = None,
+    noise: Noise | None = None,
 ) -> Result:
     found = estimate(data, experiment, noise)
     size = f"{data.total:,} shots" if isinstance(data, Shots) else f"{len(data):,} records"

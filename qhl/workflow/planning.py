@@ -3,8 +3,9 @@
 import math
 from typing import Any
 
-from qhl.circuits.costs import published_noise, shots_per_job
+from qhl.circuits.costs import shots_per_job
 from qhl.circuits.experiment import circuit_bodies
+from qhl.circuits.published import published_noise
 from qhl.circuits.steps import with_step_text
 from qhl.errors import InputError, check_positive
 from qhl.estimate.methods import check_fit_is_possible, choose_method, obstacle
@@ -16,9 +17,10 @@ from qhl.model.graphs import interaction_degree, neighborhood_graph
 from qhl.planning.forecast import forecast_errors, recommend
 from qhl.planning.guarantees import paper_guarantee
 from qhl.planning.probes import choose_probes, with_probes
-from qhl.records.calibration import noise_prior
+from qhl.records.expectations import noise_prior
 from qhl.report.plan import Plan
 from qhl.workflow.devices import (
+    circuits_of,
     compile_for,
     device_cautions,
     find_device,
@@ -64,7 +66,7 @@ def plan(
         compiled = compile_for(chosen, find_device(chosen, service))
         size = shots_per_job(compiled)
         cost |= run_costs(compiled, split_shots(chosen.shots, size))
-        noise = noise_prior(published_noise(compiled), None, chosen)
+        noise = noise_prior(published_noise(compiled), {}, chosen, circuits_of(compiled.wiring))
         notes += [placement_text(compiled.wiring.placement), *device_cautions(compiled, cost)]
     methods = ["projective"]
     if chosen.mode == "weak":

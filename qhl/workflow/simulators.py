@@ -21,7 +21,7 @@ from qhl.model.experiment import Experiment
 from qhl.planning.probes import choose_probes
 from qhl.records.averaged import Records
 from qhl.records.shots import Shots
-from qhl.workflow.devices import compile_for, find_device, remember_device
+from qhl.workflow.devices import compile_for, remember_device, simulated_device
 from qhl.workflow.progress import progress_bar
 
 
@@ -51,7 +51,7 @@ def make_source(
     if sampler is not None:
         compiled = compile_for(experiment, backend, folder, pass_manager, fast_readout=False)
         return sampler_source(experiment, sampler, compiled), compiled
-    compiled = compile_for(experiment, find_device(experiment), folder, pass_manager)
+    compiled = compile_for(experiment, simulated_device(experiment, folder), folder, pass_manager)
     return fake_source(compiled), compiled
 
 

@@ -3,18 +3,17 @@
 import numpy as np
 from scipy import linalg, special
 
-from qhl.errors import InputError
 from qhl.estimate import settings
 from qhl.estimate.estimate import (
     Difference,
     Estimate,
-    NoiseEstimate,
     ParameterEstimate,
     RateEstimate,
 )
 from qhl.estimate.inference import warnings
 from qhl.estimate.inference.differences import difference_p_value
-from qhl.estimate.inference.missing import MissingTerm, find_missing_terms
+from qhl.estimate.inference.misfit import Data
+from qhl.estimate.inference.noise import noise_estimates
 from qhl.estimate.inference.posterior import Curves, Posterior, curves, output_times
 from qhl.estimate.inference.signs import cover
 from qhl.estimate.inference.undetermined import (
@@ -23,46 +22,50 @@ from qhl.estimate.inference.undetermined import (
     loose_parameters,
     rotating_frames,
 )
-from qhl.estimate.solve.descent import Goodness, either
+from qhl.estimate.inference.verdict import judge
 from qhl.estimate.solve.rivals import Optima
 from qhl.estimate.solve.settling import Fit
 from qhl.estimate.unknowns import TIME_OFFSET
 from qhl.model.arrays import Floats
-from qhl.model.noise import CHANNELS
+from qhl.model.noise import CHANNELS, STEP_DETUNING
 from qhl.records.averaged import Records
-from qhl.records.residuals import stray_records
 
 
-def conclude(
-    method: str, optima: Optima, records: Records, fitted: Floats, said: list[str]
-) -> Estimate:
+def conclude(method: str, optima: Optima, data: Data, said: list[str]) -> Estimate:
     """`said` are the warnings that the data itself gave."""
     fit = optima.fits[0]
-    unknowns, excess = fit.likelihood.unknowns, _excess_variance(fit.goodness)
+    unknowns, fitted = fit.likelihood.unknowns, data.predict(fit)
     setup, terms = unknowns.setup, unknowns.setup.unknown_terms
-    own, sizes, blindspots, posterior = _error_bars(optima, records, excess)
+    plain = curves(unknowns, fit.smoothed, fit.vector)
+    verdict = judge(fit, plain, data, fitted)
+    widening = verdict.misfit.stderr / np.maximum(plain.stderr, 1e-300)
+    own, sizes, blindspots, posterior = _error_bars(optima, plain, data.records, widening)
     lost = {name for blindspot in blindspots for name in blindspot.names}
-    differences, fast, noise, rates, offset = [], [], [], {}, None
+    differences, fast, rates, offset = [], [], {}, None
     for row, target in enumerate(own.targets):
         values, stderr, expected = own.values[row], own.stderr[row], own.expected[row]
         mean = float(values[-1]), float(stderr[-1])
         if target.kind == "term":
             term, known = target.pauli, target.pauli not in lost and np.isfinite(mean[1])
+            excess = max(widening[row, -1] ** 2, np.mean(widening[row] ** 2), 1.0)
             chance = _difference_p(fit, own, row, excess) if known else None
             differences.append(Difference(term, float(expected[-1]), *mean, chance, sizes[row]))
             fast += [term] * bool(known and np.abs(values - expected).max() > unknowns.widest)
-        elif target.kind in CHANNELS:
-            name = target.kind.replace("loss", "gain")
-            value = mean[0] if name == target.kind else 1 - mean[0]
-            noise.append(NoiseEstimate(name, target.qubit, value, mean[1]))
-            if unknowns.owners[target][0] in fit.smoothed.smoothings:
-                rates[f"{name} {target.qubit}"] = RateEstimate(values[:-1], stderr[:-1])
+        elif target.kind in CHANNELS and unknowns.owners[target][0] in fit.smoothed.smoothings:
+            rates[f"{target.kind} {target.qubit}"] = RateEstimate(values[:-1], stderr[:-1])
         elif target == TIME_OFFSET:
             offset = mean
-    missing, p_value, ratio, doubts = _verdict(fit, excess, records, fitted)
-    doubts += [warnings.not_converged(fit.failure)] if fit.failure else []
+    noise = noise_estimates(fit, own, verdict.misfit.effects or ())
+    clear = [entry for entry in noise if abs(entry.value) > settings.CLEAR * entry.stderr]
+    omitted = [e for e in clear if e.name == STEP_DETUNING and f"Z{e.qubit}" not in terms]
+    apart = [entry for entry in clear if entry.name.startswith("readout_")]
+    doubts = verdict.warnings + ([warnings.not_converged(fit.failure)] if fit.failure else [])
     doubts += [warnings.too_fast(fast)] if fast else []
+    doubts += [warnings.step_detunings(omitted)] if omitted else []
     doubts += [blindspot.message for blindspot in blindspots] + warnings.poor_readouts(noise)
+    notes = verdict.notes + ([warnings.during_readout(apart)] if apart else [])
+    suggested = [entry.term for entry in verdict.missing] + [f"Z{e.qubit}" for e in omitted]
+    chi2, dof = fit.goodness[:2]
     return Estimate(
         method=method,
         experiment=setup,
@@ -72,79 +75,49 @@ def conclude(
         stderr=own.stderr[: len(terms), :-1],
         programmed=own.expected[: len(terms), :-1],
         differences=tuple(differences),
-        records=records,
+        records=data.records,
         fitted=fitted,
-        p_value=p_value,
-        chi2_per_dof=ratio,
+        p_value=verdict.p_value,
+        chi2_per_dof=None if chi2 is None or dof < 1 else chi2 / dof,
         unidentifiable=tuple(name for name in (*terms, *setup.parameters) if name in lost),
-        suggested_terms=tuple(entry.term for entry in missing),
-        suggested_as_functions=tuple(entry.term for entry in missing if entry.varies),
+        suggested_terms=tuple(dict.fromkeys(suggested)),
+        suggested_as_functions=tuple(entry.term for entry in verdict.missing if entry.varies),
         noise=tuple(noise),
         time_offset=offset,
         warnings=tuple(dict.fromkeys([*doubts, *said])),
-        notes=warnings.untried(optima.untried, optima.unexplored),
+        notes=(*notes, *warnings.untried(optima.untried, optima.unexplored)),
         parameters=_parameters(fit, own, sizes),
         rates=rates,
         converged=not fit.failure,
         posterior=posterior,
+        verdict=verdict.word,
+        test=verdict.test,
+        misfit=verdict.amount,
+        causes=tuple(verdict.causes),
     )
 
 
 def _error_bars(
-    optima: Optima, records: Records, excess: float
+    optima: Optima, plain: Curves, records: Records, widening: Floats
 ) -> tuple[Curves, list[float | None], list[Blindspot], Posterior]:
     """The curves with their final errors; the errors of sizes whose sign alone is open; what the
     data leaves open; and the joint posterior."""
     fit, unknowns = optima.fits[0], optima.fits[0].likelihood.unknowns
-    each = [curves(unknowns, other.smoothed, other.vector) for other in optima.fits]
+    each = [plain, *(curves(unknowns, other.smoothed, other.vector) for other in optima.fits[1:])]
     blindspots = list(rotating_frames(unknowns.setup, records))
     turning = {name for blindspot in blindspots for name in blindspot.names}
     flat = [*flat_directions(fit, each[0].stderr[:, -1]), *loose_parameters(fit)]
     blindspots += [spot for spot in flat if not (spot.names and turning.issuperset(spot.names))]
     lost = np.isin(each[0].names, [name for blindspot in flat for name in blindspot.names])
-    widening = np.where(lost | bool(fit.failure), np.nan, excess**0.5)[:, None]
-    own, *rivals = (other._replace(stderr=widening * other.stderr) for other in each)
+    shown = np.where(lost[:, None] | bool(fit.failure), np.nan, widening)
+    own, *rivals = (other._replace(stderr=shown * other.stderr) for other in each)
     covered = cover(own, rivals, optima.chances, optima.symmetries)
     sizes = [e if covered.size_only[i] else None for i, e in enumerate(own.stderr[:, -1].tolist())]
     smoothed = (other.smoothed._replace(marginals=[]) for other in optima.fits)
     joint = Posterior(
-        tuple(zip(smoothed, each, strict=True)), covered.chances, covered.signs, excess
+        tuple(zip(smoothed, each, strict=True)), covered.chances, covered.signs, widening
     )
     return own._replace(stderr=covered.stderr), sizes, blindspots + covered.blindspots, joint
-
-
-def _excess_variance(goodness: Goodness) -> float:
-    """By how much the true variances exceed those assumed; NaN if nothing can be said."""
-    if goodness.chi2 is None:
-        # Errors taken from the scatter are themselves uncertain, and need a few spare records.
-        level = 1 - settings.SIGNIFICANCE / 2
-        student = special.stdtrit(goodness.dof, level) / special.ndtri(level)
-        return float(student) ** 2 if goodness.dof >= 3 else np.nan
-    poor = goodness.p_value is not None and goodness.p_value < settings.POOR_FIT
-    return max(goodness.chi2 / goodness.dof, 1.0) if poor else 1.0
-
-
-def _verdict(
-    fit: Fit, excess: float, records: Records, fitted: Floats
-) -> tuple[list[MissingTerm], float | None, float | None, list[str]]:
-    """The missing terms, the goodness of fit's p-value and χ²/dof, and the warnings about them."""
-    chi2, dof, p_value, doubtful = fit.goodness
-    try:
-        missing, missing_p = find_missing_terms(fit, excess)
-        doubts = [warnings.lacking(missing)] if missing else []
-    except InputError:  # too many qubits are coupled for the trial terms to fit in memory
-        missing, missing_p, doubts = [], None, [warnings.NO_SCORE_TEST]
-    if p_value is not None and missing_p is not None:
-        p_value = either(p_value, missing_p)
-    ratio = None if chi2 is None or dof < 1 else chi2 / dof
-    if p_value is not None and p_value < settings.POOR_FIT:
-        poor = warnings.poor_fit(p_value, ratio, excess > 1, fit.likelihood.unknowns.setup)
-        doubts = [poor, *doubts, *stray_records(records, fitted)]
-    elif fit.failure:
-        p_value = None  # passing the test means nothing away from the optimum
-    doubts += [warnings.PATTERN] * bool(doubtful and chi2 is None)
-    doubts += [warnings.NO_SCATTER] * bool(np.isnan(excess))
-    return missing, p_value, ratio, doubts
 
 
 def _difference_p(fit: Fit, own: Curves, row: int, excess: float) -> float:

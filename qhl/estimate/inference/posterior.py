@@ -55,9 +55,8 @@ def curves(unknowns: Unknowns, smoothed: Smoothed, vector: Floats) -> Curves:
         np.append(np.ones(len(times)), shares) * unknowns.duration,
     )
     output = np.minimum(np.arange(len(at)), len(times))
-    targets = list(
-        dict.fromkeys([*(Channel("term", t) for t in setup.unknown_terms), *unknowns.owners])
-    )
+    others = (target for target in unknowns.owners if target.kind != "stray")
+    targets = list(dict.fromkeys([*(Channel("term", t) for t in setup.unknown_terms), *others]))
     expected, values, stderr, intercepts = np.zeros((4, len(targets), len(times) + 1))
     slopes = []
 
@@ -116,13 +115,13 @@ def _band(smoothed: Smoothed, index: int, outputs: Floats) -> tuple[Floats, Floa
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """The joint posterior of the terms: a mixture over optima, over the functions' smoothings, and
-    over the images under `signs` (generator, term). `excess` is how much the data's variance
-    exceeds what its errors say."""
+    over the images under `signs` (generator, term). `widening` is by how much a misfit widens each
+    of the curves' errors."""
 
     optima: tuple[tuple[Smoothed, Curves], ...]
     chances: Floats
     signs: Floats
-    excess: float
+    widening: Floats
 
     def draw(self, count: int, random: np.random.Generator) -> Floats:
         """In shape (draw, term, time). Given the smoothings it is Gaussian, at the price of a
@@ -136,8 +135,9 @@ class Posterior:
                 prior[index] = smoothing.factors(pick)[0]
             factor, precision, mean = gaussian(smoothed.quadratic, prior)
             scatter = precision.scatter(random.normal(size=(len(mean), len(share))))
-            vectors = factor @ (mean[:, None] + np.sqrt(self.excess) * scatter)
-            draws.append((own.slopes @ vectors).T.reshape(-1, *own.values.shape) + own.intercepts)
+            center = (own.slopes @ (factor @ mean)).reshape(own.values.shape) + own.intercepts
+            gaps = (own.slopes @ (factor @ scatter)).T.reshape(-1, *own.values.shape)
+            draws.append(center + self.widening * gaps)
         flipped = random.integers(2, size=(count, len(self.signs))) @ (self.signs < 0)
         found = np.concatenate(draws)[:, : flipped.shape[1], :-1] * (
             1 - 2 * (flipped[:, :, None] % 2)

@@ -23,6 +23,7 @@ NO_CORRELATION = (
     "they do, the error bars may be too small."
 )
 NO_SCORE_TEST = "The qubits are too densely coupled to look for terms that the model lacks."
+NO_MIXTURE_TEST = "The problem is too large to test its averages for leakage or a short T2*."
 NO_SCATTER = "There are too few records to take errors from their scatter; give stderr or shots."
 
 
@@ -48,27 +49,77 @@ def poor_readouts(noise: Sequence[NoiseEstimate]) -> list[str]:
     ]
 
 
-def poor_fit(p_value: float, ratio: float | None, widened: bool, experiment: Setup) -> str:
-    causes = ["a term"] + ["noise"] * (not experiment.learns_noise)
-    if experiment.evolution == "continuous" and not experiment.learn_time_offset:
-        causes.append("time_offset")
-    starts = ", so try other starts" * bool(experiment.parameters)
-    widening = " Error bars were widened by √(χ²/dof), which does not cover bias." * widened
+def effect_name(entry: NoiseEstimate) -> str:
+    if entry.name == "T2*":
+        size = f"T2* = {entry.value:.2g} ± {entry.stderr:.1g} {entry.unit or 'units of time'}"
+        return f"a detuning of qubit {entry.qubit} that differs from shot to shot ({size})"
+    size = f"{100 * entry.value:.2g} ± {100 * entry.stderr:.1g}% a read"
+    return f"leakage of qubit {entry.qubit}'s ancilla ({size})"
+
+
+def degree(
+    word: str, p_value: float | None, test: str, causes: Sequence[str], amount: float, share: float
+) -> str:
+    """`p_value` is given if the model was rejected."""
+    evidence = "" if p_value is None else f" ({_p(p_value)}, from {test})"
+    lacks = f" It lacks {listed(causes)}." if causes else ""
+    if word == "wrong":
+        return (
+            f"The model does not fit the data{evidence}, so do not trust these coefficients.{lacks}"
+        )
     return (
-        f"The model does not fit the data (χ²/dof = {ratio:.3g}, {_p(p_value)}), so do not trust "
-        f"these coefficients. [learn] may lack {' or '.join(causes)}; the experiment may not say "
-        "how the data was taken (probes, gamma, steps, order of terms or bits); or the fit may sit "
-        f"in a false optimum{starts}.{widening}"
+        f"The model is approximate{evidence}.{lacks or ' The cause was not found.'} That may move "
+        f"a coefficient by up to {amount:.2g}, or {100 * share:.2g}% of the largest, which the "
+        "error bars include."
+    )
+
+
+def unexplained(share: float, setup: Setup) -> str:
+    starts = ", so try other starts" * bool(setup.parameters)
+    return (
+        f" With the likely causes freed, it still misses the records by {share:.0%} of their size. "
+        "[learn] may lack a large term; the experiment may not say how the data was taken (probes, "
+        f"gamma, steps, order of terms or bits); or the fit may sit in a false optimum{starts}."
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    shown = [*names[: settings.MOST_LISTED], *["more"] * (len(names) > settings.MOST_LISTED)]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
+def step_detunings(entries: Sequence[NoiseEstimate]) -> str:
+    return (
+        f"During the step's own gates, {_detuned(entries)}. That is a true error of the step, "
+        "which [learn] omits; the fit allows for it. Learn the Z terms to see it in H."
+    )
+
+
+def during_readout(entries: Sequence[NoiseEstimate]) -> str:
+    return f"While the ancillas are read, {_detuned(entries)}. That is kept out of the terms."
+
+
+def _detuned(entries: Sequence[NoiseEstimate]) -> str:
+    return listed(
+        [
+            (
+                f"qubit {e.qubit} is detuned by"
+                if e.partner is None
+                else f"qubits {e.qubit} and {e.partner} have a ZZ of"
+            )
+            + f" {e.value:.3g} ± {e.stderr:.1g} {e.unit}".rstrip()
+            for e in entries
+        ]
     )
 
 
 def lacking(missing: Sequence[MissingTerm]) -> str:
-    listed = "; ".join(
+    terms = "; ".join(
         f"{entry.term} ({'changing in time' if entry.varies else f'about {entry.size:+.2g}'}, "
         f"{_p(entry.p_value)})"
         for entry in missing
     )
-    return f"The model seems to lack {listed}. Add that to [learn], or fit with --add-terms."
+    return f"The model seems to lack {terms}. Add that to [learn], or fit with --add-terms."
 
 
 def too_fast(terms: Sequence[str]) -> str:

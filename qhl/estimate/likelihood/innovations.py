@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from qhl.estimate import settings
-from qhl.estimate.solve.descent import Goodness
+from qhl.estimate.solve.descent import Goodness, chi2_text
 from qhl.model.arrays import Floats
 
 
@@ -60,22 +60,35 @@ def judge_innovations(by_probe: Sequence[Innovations], fitted: float) -> Goodnes
         else pooled
     )
     tests = []
-    for sums, variances, least, absorbed in (
+    for name, sums, variances, least, absorbed in (
         # The fit absorbs part of the scatter. Counting only half of that errs towards a good fit.
-        (means.plain, means.plain_variance, settings.LEAST_VARIANCE, fitted / 2),
-        (pooled.slope, pooled.slope_variance, 1e-2, 0.0),
-        (pooled.lagged, pooled.lagged_variance, settings.LEAST_VARIANCE, 0.0),
+        (
+            "the mean records",
+            means.plain,
+            means.plain_variance,
+            settings.LEAST_VARIANCE,
+            fitted / 2,
+        ),
+        ("how outcomes steer the state", pooled.slope, pooled.slope_variance, 1e-2, 0.0),
+        (
+            "the outcomes' memory",
+            pooled.lagged,
+            pooled.lagged_variance,
+            settings.LEAST_VARIANCE,
+            0.0,
+        ),
     ):
         # Where the model is all but certain, only a gross miss should count.
         counted = (variances > least) | (sums**2 > 100 * least)
         chi2 = float(np.sum(sums[counted] ** 2 / np.maximum(variances[counted], least)))
         dof = max(counted.sum() - absorbed, 0.9 * counted.sum())
         if dof > 0:
-            tests.append((float(special.chdtrc(dof, chi2)), chi2, float(dof)))
+            tests.append((float(special.chdtrc(dof, chi2)), chi2, float(dof), name))
     if not tests:
         return Goodness(0.0, 0.0, None)
-    p_value, chi2, dof = min(tests)
+    p_value, chi2, dof, name = min(tests)
+    test = chi2_text(name, chi2, dof)
     if p_value > settings.SIGNIFICANCE:  # the small tests' χ²/dof scatters so much that it alarms
-        _, chi2, dof = tests[0]
+        _, chi2, dof, _ = tests[0]
     p_value = -np.expm1(len(tests) * np.log1p(-min(p_value, 1 - 1e-9)))
-    return Goodness(chi2, dof, float(p_value), bool(p_value < settings.POOR_FIT))
+    return Goodness(chi2, dof, float(p_value), bool(p_value < settings.POOR_FIT), test)

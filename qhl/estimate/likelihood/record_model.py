@@ -97,10 +97,14 @@ class RecordModel:
 
     def readout(self, vector: Floats) -> tuple[Floats, Floats]:
         """The gain and the shift that turn each row's expectation into its record."""
-        noise = self.unknowns.noise(vector)
+        readouts = self.unknowns.readouts(vector)
         qubit, strength = self.observations.records.qubit, self.observations.strength
-        loss = np.where(strength == 1, noise.direct_loss[qubit], noise.weak_loss[qubit])
-        offset = np.where(strength == 1, noise.direct_offset[qubit], noise.weak_offset[qubit])
+        loss, offset = (
+            np.where(
+                strength == 1, readouts[f"direct_{part}"][qubit], readouts[f"weak_{part}"][qubit]
+            )
+            for part in ("loss", "offset")
+        )
         return 1 - loss, offset / strength
 
     def predict(self, vector: Floats) -> Floats:
@@ -137,8 +141,7 @@ class RecordModel:
         along_z = (records.axis == Z_AXIS) & (self.observations.step > 0)
         if not along_z.any():
             return
-        noisy = self.unknowns.expected_noise is not None
-        channels = experiment_channels(setup, noisy=noisy, taps=True)
+        channels = experiment_channels(setup, self.unknowns.expected_noise, taps=True)
         part, index = self.select(along_z), np.flatnonzero(along_z)
         schedule, amounts, _ = part._schedule(vector, rough=True, channels=channels)
         is_tap = np.array([channel.kind == "tap" for channel in channels])[schedule.channel]

@@ -4,17 +4,20 @@ Records of one probe come from the same shots, so their errors are correlated, s
 is large. The model itself predicts that correlation.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special
 
+from qhl.dynamics.channels import Channel
 from qhl.dynamics.truncation import EXACT_QUBITS
 from qhl.errors import InputError
 from qhl.estimate import settings
+from qhl.estimate.likelihood.mixtures import Mixtures, detuned, mixture_effects
 from qhl.estimate.likelihood.record_model import Derivatives, RecordModel, record_model
-from qhl.estimate.solve.descent import Goodness, Limits, box_limits, either
+from qhl.estimate.solve.descent import Goodness, Limits, box_limits, chi2_text, either
 from qhl.estimate.solve.linear import Quadratic, assembled
 from qhl.estimate.unknowns import Unknowns
 from qhl.machine import spread
@@ -81,6 +84,31 @@ class RecordLikelihood:
             judge = replace(self, whiteners=patched._whiteners(vector, predicted))
         padded = np.pad(vector, (0, wider.unknowns.size - len(vector)))
         return judge._quadratic(wider, padded, predicted)
+
+    def mixtures(self, vector: Floats, expected: Mapping[Channel, float]) -> Mixtures | None:
+        """Each effect adds its own mean records, so this is a linear regression."""
+        model, observations = self.model, self.model.observations
+        if not model.ladder.always_exact or self.unknowns.setup.qubits > EXACT_QUBITS:
+            return None
+        effects, predicted = mixture_effects(self.unknowns.setup), self.predict(vector)
+        wider, vectors, steps = detuned(self.unknowns, vector, expected)
+        predict = replace(record_model(wider, observations), truncation=model.truncation).predict
+        columns = [
+            (np.mean([predict(side) for side in sides], axis=0) - predicted) / step**2
+            for sides, step in zip(vectors, steps, strict=True)
+        ]
+        stuck = -(observations.step - 1).clip(0) * (1 / observations.strength + predicted)
+        for effect in effects[len(columns) :]:
+            columns.append(
+                stuck * (observations.records.qubit == effect.qubit) * (observations.strength < 1)
+            )
+        white = self.whiten(np.transpose(columns))
+        (derivatives,) = model.derivatives(vector, predicted)
+        used, jacobian = derivatives.jacobian()
+        coupling = np.zeros((len(vector), len(effects)))
+        coupling[used] = self.whiten(jacobian).T @ white
+        score = self.whiten(observations.records.z - predicted) @ white
+        return Mixtures(effects, score, white.T @ white, coupling)
 
     def _quadratic(self, model: RecordModel, vector: Floats, predicted: Floats) -> Quadratic:
         residuals = self.whiten(model.observations.records.z - predicted)
@@ -164,13 +192,13 @@ class RecordLikelihood:
         chi2 = self.cost(vector)
         if dof < 1:
             return Goodness(chi2, dof, None)
-        p_value = float(special.chdtrc(dof, chi2))
+        p_value, test = float(special.chdtrc(dof, chi2)), chi2_text("all records", chi2, dof)
         if self.unknowns.setup.qubits > settings.FEW_QUBITS:
-            p_value = either(p_value, self._worst_qubit_p_value(vector))
+            worst, its_test = self._worst_qubit(vector)
+            p_value, test = either(p_value, worst), its_test if worst < p_value else test
         # A small excess is a missing term, which no other start mends.
-        return Goodness(
-            chi2, dof, p_value, p_value < settings.POOR_FIT and chi2 > (1 + settings.MISFIT) * dof
-        )
+        doubtful = p_value < settings.POOR_FIT and chi2 > (1 + settings.MISFIT) * dof
+        return Goodness(chi2, dof, p_value, doubtful, test)
 
     def _leaves_a_pattern(self, vector: Floats) -> bool:
         """Without errors a miss has no size, but unlike noise it goes on from record to record."""
@@ -190,12 +218,15 @@ class RecordLikelihood:
             and special.chdtrc(settings.LAGS, len(misses) * strength) < settings.POOR_FIT
         )
 
-    def _worst_qubit_p_value(self, vector: Floats) -> float:
+    def _worst_qubit(self, vector: Floats) -> tuple[float, str]:
         """Among many qubits, one that misses badly hardly shows in the sum."""
         records = self.model.observations.records
-        _, group, rows = np.unique(records.qubit, return_inverse=True, return_counts=True)
+        qubits, group, rows = np.unique(records.qubit, return_inverse=True, return_counts=True)
         sums = np.bincount(group, self.whiten(records.z - self.predict(vector)) ** 2)
-        return min(1.0, len(rows) * float(special.chdtrc(rows, sums).min()))
+        tails = special.chdtrc(rows, sums)
+        at = int(tails.argmin())
+        test = chi2_text(f"qubit {qubits[at]}'s records", sums[at], rows[at])
+        return min(1.0, len(rows) * float(tails[at])), test
 
     def _log_density(self, residuals: Floats) -> float:
         """With the scale left free, so that wrong error bars cannot pass for correlation."""

@@ -1,5 +1,6 @@
 """The likelihood of single shots, each filtered through its own outcomes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
@@ -9,17 +10,25 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from qhl.dynamics.channels import Channel
 from qhl.dynamics.filtering import Filter, Pass, build_filter, follow_shots, prepare_pass
 from qhl.dynamics.schedule import Schedule, schedule_amounts, trotter_schedule
 from qhl.estimate import settings
 from qhl.estimate.likelihood.innovations import Innovations, judge_innovations, tally_innovations
+from qhl.estimate.likelihood.mixtures import (
+    Mixtures,
+    detuned,
+    leakage_ratios,
+    likeliest_size,
+    mixture_effects,
+)
 from qhl.estimate.solve.descent import Goodness, Limits, box_limits
 from qhl.estimate.solve.linear import Quadratic
 from qhl.estimate.unknowns import Unknowns
 from qhl.machine import spread, summed
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.measurement import step_strengths
-from qhl.model.noise import CHANNELS, Readout
+from qhl.model.noise import DECAYS, READOUTS
 from qhl.records.shots import Shots, unpack
 
 # Shots per block. Their scores are summed at once, so memory does not grow with the shots.
@@ -43,20 +52,32 @@ class ShotLikelihood:
 
     @cached_property
     def limits(self) -> Limits:
-        """Probabilities need rates of at least zero, and a readout's loss to exceed its offset."""
+        """Probabilities need rates of at least zero, and a readout's loss to exceed its offset.
+
+        Where the model has no flipping, an echo's shows as depolarizing with half as much
+        dephasing taken off, and that much is allowed.
+        """
         unknowns, bounds, pairs = self.unknowns, self.unknowns.bounds.copy(), []
         unit, zero = sparse.eye_array(unknowns.size, format="csr"), np.zeros(1)
+
+        def at_least_zero(own: Channel, share: float, other: Channel) -> Limits:
+            row = share * unit[[unknowns.column(own)]] + unit[[unknowns.column(other)]]
+            return Limits(
+                row, -share * unknowns.expected(own, zero) - unknowns.expected(other, zero)
+            )
+
         for target, (index, *_) in unknowns.owners.items():
-            if (kind := CHANNELS.get(target.kind)) is None:
-                continue
-            level = unknowns.expected(target, zero)
-            if isinstance(kind, Readout) and kind.within:
-                loss = target._replace(kind=kind.within)
-                own, other = (unit[[unknowns.column(t)]] for t in (target, loss))
-                room = unknowns.expected(loss, zero)
-                pairs += [Limits(other + sign * own, -room - sign * level) for sign in (1, -1)]
-            elif not isinstance(kind, Readout):
-                bounds[unknowns.blocks[index], 0] = -level[0]
+            hides_flipping = (
+                target.kind == "dephasing"
+                and not unknowns.setup.learn_rates
+                and target._replace(kind="flipping") not in unknowns.owners
+            )
+            if hides_flipping:
+                pairs.append(at_least_zero(target, 2, target._replace(kind="depolarizing")))
+            elif target.kind in DECAYS:
+                bounds[unknowns.blocks[index], 0] = -unknowns.expected(target, zero)[0]
+            elif target.kind in READOUTS and (loss := READOUTS[target.kind].within):
+                pairs += [at_least_zero(target, s, target._replace(kind=loss)) for s in (1, -1)]
         rows, floors = zip(box_limits(bounds), *pairs, strict=True)
         return Limits(sparse.vstack(rows, format="csr"), np.concatenate(floors))
 
@@ -77,6 +98,21 @@ class ShotLikelihood:
     def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
         wider = exact_likelihood(self.unknowns.with_trials(terms), self.shots, self.blur)
         return wider.quadratic(np.pad(vector, (0, wider.unknowns.size - len(vector))))
+
+    def mixtures(self, vector: Floats, expected: Mapping[Channel, float]) -> Mixtures:
+        wider, vectors, steps = detuned(self.unknowns, vector, expected)
+        other, tasks = exact_likelihood(wider, self.shots, self.blur), self._tasks()
+        sides = [other.prepared(side) for side in vectors.reshape(-1, wider.size)]
+        work = partial(_ratios, self.prepared(vector), sides, steps, self.plan.strengths)
+        ratios = list(spread(work, tasks))
+        sizes = np.array([likeliest_size(column) for column in np.concatenate(ratios).T])
+        scores = [own / (1 + sizes * own) for own in ratios]
+        work = partial(_couplings, self.prepared(vector, slopes=True))
+        coupling = np.sum(list(spread(work, zip(tasks, scores, strict=True))), axis=0)
+        every = np.concatenate(scores)
+        information = every.T @ every
+        at_zero = every.sum(axis=0) + information.diagonal() * sizes
+        return Mixtures(mixture_effects(self.unknowns.setup), at_zero, information, coupling)
 
     def until(self, step: int, vector: Floats) -> "ShotLikelihood":
         early = np.arange(len(self.measured))[:, None] < step
@@ -125,9 +161,9 @@ class ShotLikelihood:
                 unknowns.readout_slopes("loss", qubit, direct),
                 unknowns.readout_slopes("offset", qubit, direct),
             )
-        noise = unknowns.noise(vector)
+        readouts = unknowns.readouts(vector)
         return prepare_pass(
-            self.plan, amounts, noise, self.measured, slopes=derivatives, blur=self.blur
+            self.plan, amounts, readouts, self.measured, slopes=derivatives, blur=self.blur
         )
 
     def _tasks(self) -> list[list[Block]]:
@@ -156,12 +192,42 @@ def _score_sums(run: Pass, used: Integers, blocks: list[Block]) -> tuple[Any, ..
 def _tallies(run: Pass, measured: Flags, blocks: list[Block]) -> list[Innovations]:
     tallies = []
     for probe, packed in blocks:
-        bits = unpack(packed, *measured.shape)
-        outcomes = (1 - 2 * bits.astype(np.float32)) * measured
-        means = np.zeros_like(outcomes)
-        means[:, measured] = follow_shots(run, probe, packed, means=True)[1]
-        tallies.append(tally_innovations(outcomes, means))
+        tallies.append(tally_innovations(*_outcomes(run, measured, probe, packed)))
     return tallies
+
+
+def _outcomes(
+    run: Pass, measured: Flags, probe: int, packed: NDArray[np.uint8]
+) -> tuple[Floats, Floats]:
+    """They and their means given the past, in shape (shot, step, qubit); 0 where not measured."""
+    outcomes = (1 - 2 * unpack(packed, *measured.shape).astype(np.float32)) * measured
+    means = np.zeros_like(outcomes)
+    means[:, measured] = follow_shots(run, probe, packed, means=True)[1]
+    return outcomes, means
+
+
+def _ratios(
+    run: Pass, sides: list[Pass], steps: Floats, strengths: Floats, blocks: list[Block]
+) -> Floats:
+    """g of `likelihood.mixtures` in shape (shot, effect)."""
+    found, measured = [], strengths > 0
+    for block in blocks:
+        outcomes, means = _outcomes(run, measured, *block)
+        others = np.array([follow_shots(side, *block, means=True)[1] for side in sides])
+        chances = (
+            np.maximum(1 + outcomes[:, measured] * m, 1e-6) for m in (others, means[:, measured])
+        )
+        ratios = np.prod(np.divide(*chances), axis=2, dtype=float).reshape(len(steps), 2, -1)
+        leaks = leakage_ratios(outcomes, means, measured & (strengths < 1))
+        found.append(np.hstack([(ratios.mean(axis=1).T - 1) / steps**2, leaks]))
+    return np.concatenate(found)
+
+
+def _couplings(run: Pass, task: tuple[list[Block], Floats]) -> Floats:
+    blocks, ratios = task
+    parts = np.split(ratios, np.cumsum([len(packed) for _, packed in blocks])[:-1])
+    pairs = zip(blocks, parts, strict=True)
+    return np.sum([follow_shots(run, *block)[2].T @ part for block, part in pairs], axis=0)
 
 
 def blur_for(shots: int) -> float:

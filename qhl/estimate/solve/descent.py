@@ -1,12 +1,15 @@
 """Damped Gauss-Newton descent on any likelihood, under a fixed prior."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import linalg, optimize, sparse
 
+from qhl.dynamics.channels import Channel
 from qhl.estimate import settings
+from qhl.estimate.likelihood.mixtures import Mixtures
 from qhl.estimate.solve.linear import (
     Cholesky,
     Matrix,
@@ -24,12 +27,13 @@ Stop = Literal["arrived", "stalled", "ran out of steps"]
 
 class Goodness(NamedTuple):
     """`chi2` is None if the data came without errors to judge by. A fit is `doubtful` if it misses
-    as a false optimum would."""
+    as a false optimum would. `test` says in words what gave the p-value."""
 
     chi2: float | None
     dof: float
     p_value: float | None
     doubtful: bool = False
+    test: str = ""
 
 
 class Limits(NamedTuple):
@@ -55,6 +59,9 @@ class Likelihood(Protocol):
 
     def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
         """The quadratic of `unknowns.with_trials(terms)`."""
+
+    def mixtures(self, vector: Floats, expected: Mapping[Channel, float]) -> Mixtures | None:
+        """For sizes near those `expected`; None if that would take too long."""
 
     def until(self, step: int, vector: Floats) -> Self:
         """The likelihood of the data up to this record time alone, good enough near `vector`."""
@@ -89,6 +96,10 @@ class Descent:
 def either(first: float, second: float) -> float:
     """The p-value of two tests together, in which the smaller counts double."""
     return min(first, second) * (2 - min(first, second))
+
+
+def chi2_text(subject: str, chi2: float, dof: float) -> str:
+    return f"{subject}, χ²/dof = {chi2:,.0f}/{dof:,.0f}"
 
 
 def box_limits(bounds: Floats) -> Limits:

@@ -1,0 +1,135 @@
+"""How much a misfit matters: how far each value moves when its likely causes are freed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import special
+
+from qhl.errors import InputError
+from qhl.estimate import settings
+from qhl.estimate.inference.missing import MissingTerm
+from qhl.estimate.inference.mixed_shots import Effect, mixed_shot_bias
+from qhl.estimate.inference.posterior import Curves, curves
+from qhl.estimate.solve.descent import Goodness, Likelihood
+from qhl.estimate.solve.settling import Fit, settle
+from qhl.estimate.unknowns import TIME_OFFSET, Unknowns
+from qhl.model.arrays import Floats
+from qhl.model.setup import Setup
+from qhl.records.averaged import Records
+
+AnySetup = TypeVar("AnySetup", bound=Setup)
+
+
+class Data(NamedTuple):
+    """What an estimator was given. `likelihood` is of the same data under another setup, and
+    `predict` gives a fit's value for each record. `affords_noise` if noise may be added."""
+
+    records: Records
+    likelihood: Callable[[Setup], Likelihood]
+    predict: Callable[[Fit], Floats]
+    affords_noise: bool
+
+
+class Misfit(NamedTuple):
+    """`stderr` and `shifts` belong to the fit's curves.
+
+    Attributes:
+        stderr: The errors with the misfit in them.
+        shifts: How far the values moved.
+        freed: The causes that turned out to be there.
+        effects: Those among them that mix shots; None if they could not be tested.
+        unexplained: The misfit that is left then, as a share of the records' size.
+    """
+
+    stderr: Floats
+    shifts: Floats
+    freed: list[str]
+    effects: list[Effect] | None
+    unexplained: float
+
+
+def excess_variance(goodness: Goodness) -> float:
+    """By how much the true variances exceed those assumed; NaN if nothing can be said."""
+    if goodness.chi2 is None:
+        # Errors taken from the scatter are themselves uncertain, and need a few spare records.
+        level = 1 - settings.SIGNIFICANCE / 2
+        student = special.stdtrit(goodness.dof, level) / special.ndtri(level)
+        return float(student) ** 2 if goodness.dof >= 3 else np.nan
+    poor = goodness.p_value is not None and goodness.p_value < settings.POOR_FIT
+    return max(goodness.chi2 / goodness.dof, 1.0) if poor else 1.0
+
+
+def weigh_misfit(
+    fit: Fit, own: Curves, data: Data, missing: Sequence[MissingTerm], *, rejected: bool
+) -> Misfit:
+    """A rejected model is fitted again with the terms that it lacks, noise and a time offset.
+    Effects that mix shots are tested wherever noise is learned, since they can pass for a fit."""
+    wide = (_freed_fit(fit, data, missing) if rejected and not fit.failure else None) or fit
+    unknowns, excess = wide.likelihood.unknowns, excess_variance(wide.goodness)
+    wider = own if wide is fit else curves(unknowns, wide.smoothed, wide.vector)
+    effects: list[Effect] | None = []
+    variance = excess * wider.stderr**2
+    if unknowns.setup.learns_noise and not wide.failure and np.isfinite(excess):
+        effects, bias = mixed_shot_bias(wide, wider, excess) or (None, 0.0 * variance)
+        variance = variance + bias**2
+    rows = [wider.targets.index(target) for target in own.targets]
+    shifts = wider.values[rows] - own.values
+    clear = np.abs(wider.values - wider.expected)[:, -1] > settings.CLEAR * np.sqrt(variance[:, -1])
+    new = [t for t, seen in zip(wider.targets, clear, strict=True) if seen and t not in own.targets]
+    freed = [entry.term for entry in missing] * (wide is not fit)
+    freed += ["noise"] * any(t.kind != "term" and t != TIME_OFFSET for t in new)
+    freed += ["a time offset"] * (TIME_OFFSET in new)
+    stderr = np.maximum(
+        np.sqrt(variance[rows] + shifts**2), np.sqrt(excess_variance(fit.goodness)) * own.stderr
+    )
+    left = _unexplained(data.records, data.predict(wide)) if rejected else 0.0
+    return Misfit(stderr, shifts, freed, effects, left)
+
+
+def with_term(setup: AnySetup, term: str, *, varies: bool) -> AnySetup:
+    # Naming every term keeps the Trotter order, whichever list a term moves to.
+    order = dict.fromkeys(setup.terms, 0.0) if term in setup.constant else {}
+    kept = replace(setup, hamiltonian={**order, **setup.hamiltonian}, learn=setup.varying_terms)
+    if not varies:
+        return replace(kept, constant=tuple(dict.fromkeys((*setup.constant, term))))
+    constant = tuple(other for other in setup.constant if other != term)
+    return replace(kept, learn=(*setup.varying_terms, term), constant=constant)
+
+
+def _freed_fit(fit: Fit, data: Data, missing: Sequence[MissingTerm]) -> Fit | None:
+    old = fit.likelihood.unknowns
+    setup = replace(
+        old.setup,
+        learn_noise=old.setup.learns_noise or data.affords_noise,
+        learn_time_offset=old.setup.evolution == "continuous",
+    )
+    for entry in missing:
+        setup = with_term(setup, entry.term, varies=entry.varies)
+    if setup == old.setup:
+        return None
+    try:
+        likelihood = data.likelihood(setup)
+        return settle(likelihood, *_carried_over(fit, likelihood.unknowns))
+    except InputError:  # the wider model does not fit in memory
+        return None
+
+
+def _carried_over(fit: Fit, new: Unknowns) -> tuple[Floats, list[Floats]]:
+    """The fit's vector and prior, for more unknowns."""
+    old = fit.likelihood.unknowns
+    places = {member.targets: index for index, member in enumerate(old.members)}
+    vector, prior = new.cautious_start(), new.prior(1 / new.duration)
+    for index, member in enumerate(new.members):
+        if (place := places.get(member.targets)) is not None:
+            vector[new.blocks[index]] = fit.vector[old.blocks[place]]
+            if member.size == old.members[place].size:
+                prior[index] = fit.smoothed.prior[place]
+    return vector, prior
+
+
+def _unexplained(records: Records, fitted: Floats) -> float:
+    weights = records.stderr**-2.0
+    missed = np.sum(weights * (records.z - fitted) ** 2) - len(weights)
+    return float(np.sqrt(max(missed, 0) / max(np.sum(weights * records.z**2), len(weights))))

@@ -1,0 +1,77 @@
+"""The noise that a fit learned, and that calibration measured, in a lab's units."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qhl.dynamics.channels import Channel
+from qhl.estimate.estimate import NoiseEstimate
+from qhl.estimate.inference.mixed_shots import Effect
+from qhl.estimate.inference.posterior import Curves
+from qhl.estimate.solve.settling import Fit
+from qhl.estimate.unknowns import Unknowns
+from qhl.model.noise import CHANNELS, DETUNING_VARIANCE, STEP_DETUNING, Noise, on
+from qhl.model.terms import support
+
+_FREQUENCIES = (STEP_DETUNING, "readout_detuning", "readout_zz")
+# The share of each rate in 1/T1 and in 1/T2.
+_LIFETIMES = {
+    "T1": {"relaxation": 1.0, "flipping": 1.0},
+    "T2": {"relaxation": 0.5, "flipping": 0.5, "dephasing": 1.0},
+}
+
+
+def noise_estimates(fit: Fit, own: Curves, effects: Sequence[Effect]) -> list[NoiseEstimate]:
+    unknowns = fit.likelihood.unknowns
+    noise = unknowns.expected_noise or Noise({})
+    found = {
+        target: (float(own.values[row, -1]), float(own.stderr[row, -1]))
+        for row, target in enumerate(own.targets)
+        if target.kind in (*CHANNELS, STEP_DETUNING)
+    }
+    found |= {effect.channel: (effect.size, effect.stderr) for effect in effects}
+    for channel, entry in noise.measured.items():
+        if channel.kind != DETUNING_VARIANCE:  # which has no T2* unless it is clearly there
+            found.setdefault(channel, entry)
+    entries = [in_units(channel, *entry, unknowns) for channel, entry in found.items()]
+    return [*entries, *(_lifetimes(fit, own, sum(noise.clock)) if noise.clock else ())]
+
+
+def in_units(channel: Channel, value: float, stderr: float, unknowns: Unknowns) -> NoiseEstimate:
+    name, qubit, noise = channel.kind, channel.qubit, unknowns.expected_noise or Noise({})
+    others = support(channel.pauli) | {channel.source}
+    partner = next((other for other in others if other not in (qubit, None)), None)
+    scale, unit = 1.0, ""
+    if name.endswith("loss"):
+        name, value = name.replace("loss", "gain"), 1 - value
+    elif name == "outcome_phase":
+        scale, unit = 2 * unknowns.setup.dt, "rad"
+    elif name in _FREQUENCIES and noise.clock:
+        scale, unit = noise.clock.hertz(name) / 1e3, "kHz"
+        name = name if channel.source is None else "ancilla_detuning"
+    elif name == DETUNING_VARIANCE:
+        # A fringe falls as exp(−(t/T2*)²). An echo leaves only the gates' time to count.
+        name, value, stderr = "T2*", (2 * value) ** -0.5, stderr * (2 * value) ** -1.5
+        if noise.clock:
+            echoed = on("flipping", qubit) in noise.levels
+            scale, unit = 1e6 * (noise.clock.gates if echoed else sum(noise.clock)), "µs"
+    return NoiseEstimate(name, qubit, scale * value, scale * stderr, partner, unit)
+
+
+def _lifetimes(fit: Fit, own: Curves, seconds: float) -> Iterator[NoiseEstimate]:
+    """`seconds` are those in a unit of the experiment's time."""
+    row_of, outputs = {target: row for row, target in enumerate(own.targets)}, own.values.shape[1]
+    wanted, sums = [], []
+    for qubit in range(fit.likelihood.unknowns.setup.qubits):
+        for name, shares in _LIFETIMES.items():
+            rows = {
+                row_of[on(k, qubit)]: share for k, share in shares.items() if on(k, qubit) in row_of
+            }
+            if (rate := sum(share * own.values[row, -1] for row, share in rows.items())) > 0:
+                wanted.append((name, qubit, float(rate)))
+                averages = own.slopes[(np.array(list(rows)) + 1) * outputs - 1]
+                sums.append(np.array(list(rows.values())) @ averages)
+    errors = np.sqrt(fit.smoothed.covariance(np.array(sums)).diagonal()) if sums else ()
+    for (name, qubit, rate), error in zip(wanted, errors, strict=True):
+        time = 1e6 * seconds / rate
+        yield NoiseEstimate(name, qubit, time, time * float(error) / rate, None, "µs")
