@@ -23,6 +23,7 @@ TOKEN = "standin-secret-0123456789"
 CRN = "crn:v1:bluemix:public:quantum-computing:us-east:a/0000:1111::"
 # The client leaves a URL alone if it holds this word, so a saved account can point here.
 PREFIX = "/experimental"
+TOO_MANY = 429, {"errors": [{"message": "too many requests"}]}
 
 
 @dataclass
@@ -41,6 +42,17 @@ class Service:
     hidden: set = field(default_factory=set)
     on_accept: object = None
     tamper: object = None
+    now: object = time.time
+    # When each accepted job arrived, and how many requests were answered with 429.
+    arrivals: list = field(default_factory=list)
+    throttled: int = 0
+    # `usage` holds a job's own answer, in place of the usual charge.
+    usage: dict = field(default_factory=dict)
+    quota: dict = field(default_factory=lambda: {"usage_limit_seconds": 600})
+    batch_lifetime: int | None = 600
+    miscount: int = 0
+    # Called with the method and path. Anything but None is the answer.
+    intercept: object = None
 
     def live(self):
         return [
@@ -113,7 +125,8 @@ def answer_job(service, job_id, action):
         service.set_state(job_id, "Cancelled")
     elif action == "/metrics":
         seconds = {"Completed": 3, "Failed": 1}.get(status, 0)
-        return 200, {"usage": {"status": "complete", "qpu_charge_time_seconds": seconds}}
+        usual = {"status": "complete", "qpu_charge_time_seconds": seconds}
+        return 200, {"usage": service.usage.get(job_id, usual)}
     elif action == "/results":
         if status != "Completed":
             return (404, {}) if service.no_error_text else (200, "it went wrong")
@@ -126,6 +139,10 @@ def answer_job(service, job_id, action):
 def accept(service, request):
     if service.refuse_submissions:
         return 400, {"errors": [{"message": "not now"}]}
+    if sum(service.now() - arrival < 60 for arrival in service.arrivals) >= 5:
+        service.throttled += 1
+        return TOO_MANY
+    service.arrivals.append(service.now())
     job_id = f"job{len(service.jobs)}"
     service.jobs[job_id] = request | {
         "id": job_id,
@@ -139,6 +156,8 @@ def accept(service, request):
 
 
 def answer(service, method, path, query, body):
+    if service.intercept and (instead := service.intercept(method, path)):
+        return instead
     if service.logged_out:
         return 401, {"errors": [{"message": f"the key {TOKEN} has expired"}]}
     if path == "/identity/token":
@@ -155,18 +174,18 @@ def answer(service, method, path, query, body):
             found[1]
         )
     if path == "/instances/usage":
-        return 200, {"usage_limit_seconds": 600, "usage_consumed_seconds": 0}
+        return 200, service.quota
     if path.startswith("/sessions"):
         name = path.removeprefix("/sessions").strip("/") or f"batch{len(service.batches)}"
         service.batches.setdefault(name, {}).update(json.loads(body or "{}"))
-        return 200, {"id": name}
+        return 200, {"id": name, "max_ttl": service.batch_lifetime}
     if path == "/jobs" and method == "POST":
         return accept(service, json.loads(body))
     if path == "/jobs":
         listed = [job for job in service.jobs.values() if job["id"] not in service.hidden]
         jobs = [public(job) for job in listed if set(query.get("tags", ())) <= set(job["tags"])]
         start, limit = int(query.get("offset", [0])[0]), int(query["limit"][0])
-        return 200, {"jobs": jobs[start : start + limit], "count": len(jobs)}
+        return 200, {"jobs": jobs[start : start + limit], "count": len(jobs) + service.miscount}
     if found := re.fullmatch(r"/jobs/(\w+)(/\w+)?", path):
         return answer_job(service, found[1], found[2])
     return 404, {}
@@ -181,12 +200,15 @@ def running():
             url = urlparse(self.path)
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             path = url.path.removeprefix(PREFIX)
-            status, content = answer(service, self.command, path, parse_qs(url.query), body)
+            query = parse_qs(url.query)
+            status, content, *headers = answer(service, self.command, path, query, body)
             payload = (content if isinstance(content, str) else json.dumps(content)).encode()
             try:
                 self.send_response(status)
                 self.send_header("Content-Type", "application/json")
                 self.send_header("Content-Length", str(len(payload)))
+                for header in headers:
+                    self.send_header(*header)
                 self.end_headers()
                 self.wfile.write(payload)
             except OSError:

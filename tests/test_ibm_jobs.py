@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
+from pathlib import Path
 
 import pytest
 from qiskit import QuantumCircuit
@@ -16,8 +16,8 @@ from qiskit_ibm_runtime.accounts import management
 import qhl
 from qhl.backends import ibm as client
 from qhl.circuits.compiler import Pub
-from qhl.workflow import hardware, ledger
 from tests import standin
+from tests.clock import Clock
 from tests.helpers import snapshot
 
 EXPERIMENT = """qubits = 1
@@ -41,15 +41,20 @@ shots_per_job = 200
 
 
 @pytest.fixture
-def ibm(tmp_path, monkeypatch):
+def clock(tmp_path, monkeypatch):
+    return Clock(tmp_path / "clock").installed(monkeypatch.setattr)
+
+
+@pytest.fixture
+def ibm(tmp_path, monkeypatch, clock):
     with standin.running() as service:
+        service.now = clock.time
         for name, value in standin.environment(service, tmp_path / "home").items():
             monkeypatch.setenv(name, value)
         for name in ("QISKIT_IBM_TOKEN", "QISKIT_IBM_URL", "QISKIT_IBM_INSTANCE"):
             monkeypatch.delenv(name, raising=False)
         saved = tmp_path / "home" / ".qiskit" / "qiskit-ibm.json"
         monkeypatch.setattr(management, "_DEFAULT_ACCOUNT_CONFIG_JSON_FILE", str(saved))
-        monkeypatch.setattr(ledger, "LISTING_LAG", 0.2)
         (tmp_path / "e.toml").write_text(EXPERIMENT)
         monkeypatch.chdir(tmp_path)
         yield service
@@ -59,7 +64,8 @@ SUBMIT = ("submit", "e.toml", "--out", "run", "--yes")
 
 
 def process(*arguments):
-    command = [sys.executable, "-m", "qhl", *arguments]
+    """The command in a process of its own, on the same clock."""
+    command = [sys.executable, str(Path(__file__).with_name("clock.py")), "clock", *arguments]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     return subprocess.Popen(command, **pipes, text=True)
 
@@ -85,6 +91,7 @@ def test_submit_in_one_process_and_collect_in_another(ibm, tmp_path):
     printed = submitting.communicate()[0]
     assert submitting.returncode == 0, printed
     assert "QPU seconds" in printed
+    assert (len(ibm.jobs), ibm.throttled) == (6, 0)
     assert list(ibm.batches.values()) == [ibm.batches["batch0"] | {"accepting_jobs": False}]
     for job_id in ibm.jobs:
         program = ibm.program(job_id)
@@ -212,12 +219,12 @@ def test_a_job_that_the_account_cannot_see_is_not_sent_again_and_blocks_no_other
     assert any("cannot see" in warning for warning in qhl.collect("run").warnings)
 
 
-def test_a_duplicate_that_is_listed_late_is_cancelled_while_waiting(ibm, monkeypatch):
+def test_a_duplicate_that_is_listed_late_is_cancelled_while_waiting(ibm, clock):
     ibm.refuse_after_accepting, ibm.hidden = 1, {"job0"}
     qhl.submit("e.toml", "run", yes=True)
     ibm.hidden.clear()
     assert "duplicate" in qhl.status("run").jobs[0].message
-    monkeypatch.setattr(hardware, "time", SimpleNamespace(sleep=lambda _: ibm.finish()))
+    clock.on_sleep = ibm.finish
     qhl.collect("run", wait=True)
     assert ibm.live() == ["job1", "job2"]
 

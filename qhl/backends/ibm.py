@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 import re
 import warnings
 import zlib
@@ -33,6 +34,23 @@ from qhl.model.options import DeviceOptions
 
 _STATES = {"INITIALIZING": "queued", "ERROR": "failed"}
 _RELOGIN = "save a current API key with QiskitRuntimeService.save_account, and repeat the command"
+_PAGE_SIZE = 20
+# The Open Plan's ten minutes, the shortest life of a batch, stand in where IBM names none.
+_SHORTEST_BATCH = 600.0
+
+
+class ServiceError(QhlError):
+    """A request failed, and might not if it were repeated."""
+
+
+class LoginError(ServiceError):
+    """IBM refused the account's key."""
+
+
+class RateLimitError(ServiceError):
+    """IBM answered 429, and perhaps named the seconds to wait."""
+
+    retry_after = 0.0
 
 
 class RemoteJob(NamedTuple):
@@ -68,12 +86,28 @@ def contacting(purpose: str, service: Any = None) -> Iterator[None]:
         except (IBMNotAuthorizedError, InvalidAccountError) as error:
             # The client blames the key for any failure to list the instances.
             if isinstance(error, InvalidAccountError) and isinstance(error.__cause__, OSError):
-                raise QhlError(f"could not {purpose}: the network or the service is down") from None
-            raise QhlError(f"could not {purpose}: IBM refused the login; {_RELOGIN}") from None
-        except (QiskitError, OSError, ValueError, KeyError) as error:
-            raise QhlError(f"could not {purpose}: {cleaned(error)}") from None
+                down = "the network or the service is down"
+                raise ServiceError(f"could not {purpose}: {down}") from None
+            raise LoginError(f"could not {purpose}: IBM refused the login; {_RELOGIN}") from None
+        # The last three are how the client meets an answer of the wrong shape.
+        except (QiskitError, OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            failure = _rate_limit(error, purpose)
+            raise failure or ServiceError(f"could not {purpose}: {cleaned(error)}") from None
     for text in dict.fromkeys(cleaned(warning.message) for warning in caught):
         logging.getLogger("qhl").warning("IBM: %s", text)
+
+
+def _rate_limit(error: BaseException | None, purpose: str) -> RateLimitError | None:
+    """The client wraps the HTTP answer in up to two errors of its own."""
+    while error is not None and not isinstance(error, QhlError):  # that was an earlier request
+        response: Any = getattr(error, "response", None)
+        if getattr(response, "status_code", None) == 429:
+            refusal = RateLimitError(f"could not {purpose}: IBM says there are too many requests")
+            with suppress(ValueError):  # it may be a date
+                refusal.retry_after = int(response.headers.get("Retry-After", 0))
+            return refusal
+        error = error.__context__
+    return None
 
 
 def connect(options: DeviceOptions, instance: str | None = None) -> QiskitRuntimeService:
@@ -149,26 +183,42 @@ def check_runnable(pubs: Sequence[Pub], backend: Any) -> None:
         raise InputError(f"the circuits do not suit {backend.name}: {cause}") from None
 
 
+def open_batch(backend: Any) -> Batch:
+    with contacting("open a batch", backend.service):
+        return Batch(backend)
+
+
 @contextmanager
-def opened_sampler(backend: Any, batched: bool, given: Any = None) -> Iterator[Any]:
-    """A sampler to submit with: a copy of the user's, or our own, in a Batch if asked."""
+def opened_sampler(backend: Any, batch: Batch | None, given: Any = None) -> Iterator[Any]:
+    """A sampler to submit with: a copy of the user's, or our own. The batch is closed after it."""
     if given is not None:
         clone = copy.copy(given)
         clone.options = copy.deepcopy(given.options)
         yield clone
         return
-    with contacting("open a batch", backend.service):
-        batch = Batch(backend) if batched else None
-    sampler = Sampler(mode=batch or backend)
-    # Each of these would change the Hamiltonian that is to be learned.
-    sampler.options.twirling.enable_gates = sampler.options.twirling.enable_measure = False
-    sampler.options.dynamical_decoupling.enable = False
     try:
-        yield sampler
+        yield plain_sampler(batch or backend)
     finally:
         with suppress(QhlError), contacting("close the batch"):  # an open one expires by itself
             if batch is not None:
                 batch.close()
+
+
+def plain_sampler(mode: Any) -> Any:
+    sampler = Sampler(mode=mode)
+    # Each of these would change the Hamiltonian that is to be learned.
+    sampler.options.twirling.enable_gates = sampler.options.twirling.enable_measure = False
+    sampler.options.dynamical_decoupling.enable = False
+    return sampler
+
+
+def batch_lifetime(sampler: Any) -> float:
+    """The wall seconds after which the sampler's batch or session fails its queued jobs."""
+    if sampler.mode is None:
+        return math.inf
+    with suppress(QhlError), contacting("look up the batch"):
+        return float(sampler.mode.details()["max_time"] or _SHORTEST_BATCH)
+    return _SHORTEST_BATCH
 
 
 def send(sampler: Any, pubs: Sequence[Pub], shots: int, tag: str, limit: int) -> str:
@@ -183,7 +233,7 @@ def send(sampler: Any, pubs: Sequence[Pub], shots: int, tag: str, limit: int) ->
 def tagged_jobs(service: Any, instance: str, tag: str, known_id: str | None) -> list[RemoteJob]:
     """Every job with the tag. There can be several: the client repeats a request after a 5xx."""
     with contacting("look up the jobs", service):
-        found = {job.job_id(): job for job in service.jobs(None, instance=instance, job_tags=[tag])}
+        found = {job_id: service.job(job_id) for job_id in _listed_ids(service, instance, tag)}
         if known_id and known_id not in found:  # the listing may lag
             with suppress(RuntimeJobNotFound):
                 found[known_id] = service.job(known_id)
@@ -196,6 +246,27 @@ def tagged_jobs(service: Any, instance: str, tag: str, known_id: str | None) -> 
             message = " ".join((job.error_message() or "").split()) if state == "failed" else ""
             jobs.append(RemoteJob(job_id, state, message[:400], job))
     return jobs
+
+
+def _listed_ids(service: Any, instance: str, tag: str) -> list[str]:
+    """`service.jobs` pages until it holds `count` jobs, which is for ever if the count is wrong."""
+    client = _activated(service, instance)
+    listed: dict[str, Any] = {}
+    while True:
+        answer = client.jobs_get(limit=_PAGE_SIZE, skip=len(listed), job_tags=[tag])
+        new = {job["id"]: job for job in answer["jobs"] if job["id"] not in listed}
+        listed |= new
+        if not new or (len(answer["jobs"]) < _PAGE_SIZE and answer.get("count") == len(listed)):
+            return list(listed)
+
+
+def _activated(service: Any, instance: str) -> Any:
+    """The instance's client, made active as `service.jobs` does. No public call gives it."""
+    if instance != service.active_instance():
+        if instance not in service._api_clients:
+            service._api_clients[instance] = service._create_new_cloud_api_client(instance)
+        service._active_api_client = service._api_clients[instance]
+    return service._active_api_client
 
 
 def stop(job: RemoteJob, service: Any) -> bool:
@@ -222,10 +293,14 @@ def decode_result(text: str) -> list[Any]:
         raise QhlError(f"the result is cut off or unreadable ({type(error).__name__})") from None
 
 
-def seconds_used(job: RemoteJob, service: Any) -> float | None:
-    """None until IBM's accounting has ended. The client's `usage` would say 0 then."""
+def job_usage(job: RemoteJob, service: Any) -> dict[str, Any]:
+    """Empty if it cannot be read. The client's `usage` would say 0 until accounting has ended."""
     with suppress(QhlError), contacting("read the usage", service):
-        usage = job.handle.metrics().get("usage", {})
-        if usage.get("status", "pending") != "pending":
-            return usage.get("qpu_charge_time_seconds")
-    return None
+        return dict(job.handle.metrics()["usage"])
+    return {}
+
+
+def instance_usage(service: Any, instance: str) -> dict[str, Any]:
+    with contacting("read the instance's quota", service):
+        _activated(service, instance)
+        return dict(service.usage())

@@ -1,31 +1,24 @@
 """Submitting to an IBM device, and bringing the jobs home."""
 
 import logging
-import math
 import sys
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from qhl.backends import ibm
-from qhl.circuits.chip import chip_snapshot
 from qhl.circuits.compiler import Compiled
-from qhl.circuits.costs import JOB_OVERHEAD, active_qubits, seconds_per_shot, shots_per_job
+from qhl.circuits.costs import shots_per_job
 from qhl.errors import InputError, QhlError, counted
-from qhl.files.device_files import (
-    Attempt,
-    DeviceRecord,
-    load_attempts,
-    load_device,
-    save_attempts,
-)
+from qhl.files.device_files import DeviceRecord, load_device
 from qhl.files.disk import check_folder, locked
+from qhl.files.job_files import load_attempts
 from qhl.files.resuming import Request, plan_run
 from qhl.files.run_directory import Run, is_run, open_run, save_run
 from qhl.report.text import cost_lines
+from qhl.workflow.budget import check_quota, job_limits, limit_cautions
 from qhl.workflow.devices import (
     QPU_SECONDS,
     compile_for,
@@ -35,17 +28,17 @@ from qhl.workflow.devices import (
     remember_device,
     run_costs,
 )
-from qhl.workflow.ledger import (
-    ENDED_BADLY,
-    Account,
-    UnseenJobError,
-    fetch,
-    look_again,
-    new_tag,
-    reconcile,
-    seconds_committed,
-)
+from qhl.workflow.ledger import ENDED_BADLY, Account, UnseenJobError, fetch, reconcile, settle
+from qhl.workflow.pacing import patiently
+from qhl.workflow.sending import job_estimates, send_jobs
 
+# Polls begin quickly for a short job, and slow down for a long queue.
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
+# How long polls may fail on end: long enough for a lost network or a restart of the service. A
+# refused login seldom mends itself.
+_OUTAGE_PATIENCE, _LOGIN_PATIENCE = 1800.0, 60.0
+# A wait of hours should not be spoiled by one failed request at its end.
+_GATHER_ROUNDS = 3
 _log = logging.getLogger("qhl")
 
 
@@ -89,7 +82,7 @@ def submit_jobs(
     approved = 0.0
     if not is_run(folder):  # a refusal must leave no folder behind
         run = plan_run(folder, request, experiment.backend, size)
-        approved = _approve(run, compiled, run.pending, yes)
+        approved = _approve(run, compiled, run.pending, account, yes)
     with locked(folder):
         # Settling the stored jobs can adopt a duplicate, so it comes before any new batch.
         unsent = _unsent(open_run(folder), account, retry) if is_run(folder) else []
@@ -99,19 +92,29 @@ def submit_jobs(
         if max(run.manifest.batches) > compiled.wiring.chip.max_shots:
             raise InputError("run.shots: is too many for one run directory; split the run")
         if unsent and not approved:
-            _approve(run, compiled, unsent, yes)
+            settle(run, account)
+            _approve(run, compiled, unsent, account, yes)
         save_run(run)
         remember_device(folder, compiled, account.instance)
-        batched = experiment.device.execution == "batch" and len(unsent) > 1
-        with ibm.opened_sampler(backend, batched, sampler) as sender:
-            for index in unsent:
-                _send(run, index, compiled, sender, account)
-        look_again(run, unsent, account)
+        send_jobs(run, unsent, compiled, backend, account, sampler)
 
 
-def gather(run: Run, account: Account) -> list[str]:
-    """Fetch what has finished, and return what went wrong. One bad job stops no other."""
-    problems, index = [], 0
+def gather(run: Run, account: Account, *, insist: bool) -> list[str]:
+    """Fetch what has finished, and return what went wrong. `insist` repeats failed requests."""
+    problems = _gather_once(run, account)
+    for _ in range(_GATHER_ROUNDS - 1 if insist else 0):
+        if any(isinstance(problem, ibm.ServiceError) for problem in problems):
+            time.sleep(_LONGEST_PAUSE)
+            problems = _gather_once(run, account)
+    if not any(isinstance(problem, ibm.ServiceError) for problem in problems):
+        settle(open_run(run.folder), account)
+    return list(dict.fromkeys(map(str, problems)))
+
+
+def _gather_once(run: Run, account: Account) -> list[str | QhlError]:
+    """One bad job stops no other."""
+    problems: list[str | QhlError] = []
+    index = 0
     while index < len((run := open_run(run.folder)).manifest.batches):
         try:
             job = None if run.batch_path(index).exists() else reconcile(run, index, account)
@@ -125,9 +128,9 @@ def gather(run: Run, account: Account) -> list[str]:
                     f"to pay for it again, submit with --retry-job {index}"
                 )
         except QhlError as error:
-            problems.append(str(error))
+            problems.append(error)
         index += 1
-    return list(dict.fromkeys(problems))
+    return problems
 
 
 def cancel_jobs(run: Run, account: Account) -> None:
@@ -136,7 +139,7 @@ def cancel_jobs(run: Run, account: Account) -> None:
         try:
             job = reconcile(run, index, account)
             if job and job.state in ("queued", "running"):
-                ibm.stop(job, account.service)
+                patiently(ibm.stop, job, account.service)
                 reconcile(run, index, account)
         except QhlError as error:
             problems.append(str(error))
@@ -145,25 +148,48 @@ def cancel_jobs(run: Run, account: Account) -> None:
 
 
 def wait_for_jobs(run: Run, account: Account) -> None:
-    """Until no job is queued or running. It leaves the lock free for a cancel."""
-    pause, reported = 0.5, None
+    """Until no job is queued or running, or IBM stays silent. The lock is free for a cancel."""
+    pause, reported = _FIRST_PAUSE, None
+    # Counted in pauses, since a laptop that wakes with no network has not been trying all night.
+    failing_for = 0.0
     while True:
-        waiting = 0
-        for index in run.pending:
-            jobs = [job for last in load_attempts(run, index)[-1:] for job in account.jobs(last)]
-            alive = [job for job in jobs if job.state not in ("done", *ENDED_BADLY)]
-            waiting += bool(alive)
-            if alive and len(jobs) > 1:
-                with suppress(QhlError), locked(run.folder):  # if it fails, the next round tries
-                    reconcile(run, index, account)
-        if not waiting:
+        waiting, failure = _poll(run, account)
+        if failure is None:
+            if not waiting:
+                return
+            if waiting != reported:
+                jobs = counted(waiting, "job")
+                _log.info("Waiting for %s. It is safe to stop, and collect later.", jobs)
+            reported = waiting
+        elif not waiting and failing_for >= _patience(failure):
+            _log.warning("Stopped waiting: %s. No job is lost; collect again later.", failure)
             return
-        if waiting != reported:
-            _log.info(
-                "Waiting for %s. It is safe to stop, and collect later.", counted(waiting, "job")
-            )
+        elif not failing_for:
+            _log.warning("Still waiting, though qhl %s.", failure)
         time.sleep(pause)
-        pause, reported = min(1.5 * pause, 30.0), waiting
+        failing_for = failing_for + pause if failure else 0.0
+        pause = min(1.5 * pause, _LONGEST_PAUSE)
+
+
+def _poll(run: Run, account: Account) -> tuple[int, ibm.ServiceError | None]:
+    """How many batches are known to have a live job, and why any other is not known."""
+    waiting, failure = 0, None
+    for index in run.pending:
+        try:
+            jobs = [job for last in load_attempts(run, index)[-1:] for job in account.jobs(last)]
+        except ibm.ServiceError as error:
+            failure = error
+            continue
+        alive = [job for job in jobs if job.state not in ("done", *ENDED_BADLY)]
+        waiting += bool(alive)
+        if alive and len(jobs) > 1:
+            with suppress(QhlError), locked(run.folder):  # if it fails, the next round tries
+                reconcile(run, index, account)
+    return waiting, failure
+
+
+def _patience(failure: ibm.ServiceError) -> float:
+    return _LOGIN_PATIENCE if isinstance(failure, ibm.LoginError) else _OUTAGE_PATIENCE
 
 
 def _device(run: Run) -> DeviceRecord:
@@ -190,18 +216,14 @@ def _unsent(run: Run, account: Account, retry: bool | Sequence[int]) -> list[int
     return sorted({*unsent, *set(again).intersection(ended)})
 
 
-def _approve(run: Run, compiled: Compiled, unsent: list[int], yes: bool) -> float:
+def _approve(run: Run, compiled: Compiled, unsent: list[int], account: Account, yes: bool) -> float:
     cost = run_costs(compiled, [run.manifest.batches[index] for index in unsent])
-    seconds, budget = cost[QPU_SECONDS], run.experiment.budget
-    spent = seconds_committed(run)
-    if budget is not None and spent + seconds > budget:
-        earlier = f", after {spent:.0f} already committed" if spent else ""
-        raise InputError(
-            f"run.budget: is {budget:g} QPU seconds, but this would take about {seconds:.0f}"
-            f"{earlier}; lower run.shots, or raise the budget"
-        )
+    seconds, estimates = cost[QPU_SECONDS], job_estimates(run, compiled, unsent)
+    limits = job_limits(run, estimates)
+    usage = patiently(ibm.instance_usage, account.service, account.instance)
+    cautions = [*limit_cautions(run, estimates, limits), *check_quota(run, usage, seconds)]
     details = [placement_text(compiled.wiring.placement), *device_cautions(compiled, cost)]
-    print(*cost_lines(cost), *details, sep="\n", file=sys.stderr)
+    print(*cost_lines(cost), *details, *cautions, sep="\n", file=sys.stderr)
     question = f"Spend about {seconds:.0f} QPU seconds on {run.experiment.backend}?"
     if not yes and not _user_agrees(question):
         raise InputError(
@@ -218,26 +240,3 @@ def _user_agrees(question: str) -> bool:
         return input(f"{question} [y/N] ").strip().lower() in ("y", "yes")
     except (EOFError, NotImplementedError, OSError):  # nobody is there to ask
         return False
-
-
-def _send(run: Run, index: int, compiled: Compiled, sender: Any, account: Account) -> None:
-    shots, attempts = run.manifest.batches[index], load_attempts(run, index)
-    seconds = JOB_OVERHEAD + shots * seconds_per_shot(compiled)
-    # A request that seems never to have arrived keeps its tag, in case it turns up after all.
-    tag = attempts.pop().tag if attempts and attempts[-1].id is None else new_tag()
-    snapshot = chip_snapshot(compiled.wiring.chip, active_qubits(compiled))
-    attempt = Attempt(tag, time.time(), seconds, calibration=snapshot)
-    save_attempts(run, index, [*attempts, attempt])
-    try:
-        # The limit only stops a runaway: a job cut short is paid for and returns nothing.
-        job_id = ibm.send(
-            sender, compiled.pubs, shots, tag, min(math.ceil(2 * seconds + 30), 10_800)
-        )
-    except QhlError as error:
-        save_attempts(run, index, [*attempts, replace(attempt, sent_at=time.time())])
-        if reconcile(run, index, account) is None:
-            raise QhlError(f"{error}. Repeat the command to go on; no job is sent twice") from None
-        return
-    save_attempts(run, index, [*attempts, replace(attempt, id=job_id, state="queued")])
-    _log.info("Submitted job %d as %s.", index, job_id)
-    reconcile(run, index, account)

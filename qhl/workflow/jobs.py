@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qhl.errors import QhlError
-from qhl.files.device_files import load_attempts
 from qhl.files.disk import StrPath, as_path, locked
+from qhl.files.job_files import load_attempts
 from qhl.files.resuming import Request
 from qhl.files.run_directory import Run, open_run
 from qhl.machine import using
@@ -123,7 +123,7 @@ def collect(
         if wait:
             wait_for_jobs(run, account)
     with locked(run.folder), using(executor):
-        problems = gather(run, account) if account else []
+        problems = gather(run, account, insist=wait) if account else []
         run = open_run(run.folder)
         if not run.done:
             raise QhlError("; ".join(problems) or "no job has finished yet; collect again later")

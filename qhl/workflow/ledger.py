@@ -15,9 +15,12 @@ from qhl.backends import ibm
 from qhl.backends.pubs import batch_from_pubs
 from qhl.errors import QhlError
 from qhl.files.batches import save_batch
-from qhl.files.device_files import Attempt, DeviceRecord, job_path, load_attempts, save_attempts
+from qhl.files.device_files import DeviceRecord
 from qhl.files.disk import write_atomically
+from qhl.files.job_files import Attempt, job_path, load_attempts, save_attempts
 from qhl.files.run_directory import Run, open_run, save_run
+from qhl.workflow.budget import final_charge
+from qhl.workflow.pacing import patiently
 
 # How long after a lost answer its job may still be missing from IBM's list.
 LISTING_LAG = 20.0
@@ -40,7 +43,7 @@ class Account:
 
     def jobs(self, attempt: Attempt) -> list[ibm.RemoteJob]:
         """The attempt's jobs, the one to keep first: the furthest along, or else the recorded."""
-        found = ibm.tagged_jobs(self.service, self.instance, attempt.tag, attempt.id)
+        found = patiently(ibm.tagged_jobs, self.service, self.instance, attempt.tag, attempt.id)
         rank = {state: index for index, state in enumerate(_PROGRESS)}
         return sorted(found, key=lambda job: (-rank.get(job.state, 2), job.id != attempt.id))
 
@@ -76,19 +79,18 @@ def reconcile(run: Run, index: int, account: Account) -> ibm.RemoteJob | None:
     for place, job in enumerate(duplicates):
         if job.state not in ("queued", "running"):
             continue
-        if ibm.stop(job, account.service):
+        if patiently(ibm.stop, job, account.service):
             _log.warning("Cancelled job %s, a duplicate of %s.", job.id, kept.id)
         else:  # it ended just now, perhaps with shots
             duplicates[place] = next((j for j in account.jobs(attempt) if j.id == job.id), job)
     updated = replace(attempt, id=kept.id, state=kept.state, message=kept.message)
-    if kept.state in ("done", *ENDED_BADLY):
-        charged = ibm.seconds_used(kept, account.service)
-        updated = replace(updated, seconds=attempt.seconds if charged is None else charged)
+    updated = _with_charges(updated, [kept, *duplicates], account)
     if updated != attempt:
         save_attempts(run, index, [*attempts[:-1], updated])
     for job in duplicates:
         if job.state == "done":
-            _adopt(open_run(run.folder), index, replace(updated, id=job.id))
+            own = replace(attempt, id=job.id, state=job.state, message="", charges={})
+            _adopt(open_run(run.folder), index, _with_charges(own, [job], account))
     return kept
 
 
@@ -102,7 +104,7 @@ def look_again(run: Run, sent: Sequence[int], account: Account) -> None:
 def fetch(run: Run, index: int, job: ibm.RemoteJob, account: Account, device: DeviceRecord) -> None:
     """Download a finished job into its batch file."""
     for remaining in reversed(range(_DOWNLOAD_TRIES)):
-        text = ibm.download(job, account.service)
+        text = patiently(ibm.download, job, account.service)
         try:
             blocks, shots = ibm.decode_result(text), run.manifest.batches[index]
             batch = batch_from_pubs(blocks, run.experiment, shots, resets=device.resets)
@@ -118,10 +120,32 @@ def fetch(run: Run, index: int, job: ibm.RemoteJob, account: Account, device: De
     save_batch(run, index, batch)
 
 
-def seconds_committed(run: Run) -> float:
-    """What the run's jobs have cost or will cost."""
-    batches = range(len(run.manifest.batches))
-    return sum(a.seconds for index in batches for a in load_attempts(run, index) if a.id)
+def settle(run: Run, account: Account) -> None:
+    """Ask again for every charge that is not final, those of collected and retried jobs too."""
+    for index in range(len(run.manifest.batches)):
+        attempts = load_attempts(run, index)
+        try:
+            updated = [
+                a if all(a.jobs.values()) else _with_charges(a, account.jobs(a), account)
+                for a in attempts
+            ]
+        except ibm.ServiceError as error:
+            _log.warning("Job %d counts at its limit for now: %s.", index, error)
+            continue
+        if updated != attempts:
+            save_attempts(run, index, updated)
+
+
+def _with_charges(attempt: Attempt, jobs: Sequence[ibm.RemoteJob], account: Account) -> Attempt:
+    """A duplicate is recorded too, since even a cancelled one can have cost something."""
+    charges = attempt.jobs
+    for job in jobs:
+        if charges.setdefault(job.id, None) is None and job.state in ("done", *ENDED_BADLY):
+            usage = ibm.job_usage(job, account.service)
+            charges[job.id] = final_charge(usage, finished=job.state == "done")
+    own = charges.get(attempt.id or "")
+    seconds = attempt.seconds if own is None or own.seconds is None else own.seconds
+    return replace(attempt, seconds=seconds, charges=charges)
 
 
 def _claimed_ids(run: Run, index: int) -> set[str | None]:
