@@ -16,8 +16,9 @@ from ibm_quantum_schemas.common.tensor import CompressedTensorModel
 from ibm_quantum_schemas.executor import version_2_0 as schema
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
-from qhl.backends.fake import fake_backend, sample_noisy, with_noise
+from qhl.backends.fake import chip_programs, fake_backend, sample_programs
 from qhl.circuits.chip import describe_chip
+from qhl.model.options import NO_EFFECTS
 
 TOKEN = "standin-secret-0123456789"
 CRN = "crn:v1:bluemix:public:quantum-computing:us-east:a/0000:1111::"
@@ -76,10 +77,10 @@ def execute(service, job_id):
     program, chip = service.program(job_id), describe_chip(fake_backend("fake_kingston"))
     items = []
     for index, item in enumerate(program.items):
-        circuits = [item.circuit.assign_parameters(values) for values in item.circuit_arguments]
-        noisy = [with_noise(service.tamper(c) if service.tamper else c, chip) for c in circuits]
+        circuit = service.tamper(item.circuit) if service.tamper else item.circuit
+        programs = chip_programs([(circuit, item.circuit_arguments)], chip, NO_EFFECTS)
         seed = np.random.SeedSequence([int(job_id.removeprefix("job")), index])
-        packed = np.array(sample_noisy(noisy, program.shots, seed, lambda _: None))
+        packed = np.array(sample_programs(programs, program.shots, seed, lambda _: None))
         bits = np.unpackbits(packed, axis=2, count=item.circuit.num_clbits, bitorder="little")
         tensor = CompressedTensorModel.from_numpy(bits.astype(bool))
         metadata = schema.ItemMetadataModel()

@@ -1,6 +1,6 @@
-"""A run directory's records of its device and its paid jobs. Neither ever holds a credential."""
+"""A run directory's record of its device. It never holds a credential."""
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from qhl.errors import InputError
 from qhl.files.disk import read_json, write_json
-from qhl.files.run_directory import Run
 from qhl.model.noise import Channel, Clock, Noise, on, qubit_levels
 from qhl.records.calibration import Circuits
 
@@ -35,20 +34,6 @@ class DeviceRecord:
     @property
     def circuits(self) -> Circuits:
         return Circuits(self.edition, self.resets, self.echo, tuple(self.colors))
-
-
-@dataclass(frozen=True)
-class Attempt:
-    """One submission of a batch. It is written before it is sent, and `id` is None until IBM's
-    answer has been recorded. `seconds` is the estimate, and later what IBM charged."""
-
-    tag: str
-    sent_at: float
-    seconds: float
-    id: str | None = None
-    state: str = "sending"
-    message: str = ""
-    calibration: dict[str, Any] | None = None
 
 
 def load_device(folder: Path) -> DeviceRecord | None:
@@ -104,22 +89,3 @@ def _from_format_1(document: dict[str, Any]) -> dict[str, Any]:
         clock = Clock(0.0, t1 * rows["relaxation"][0]) if t1 else None
     later = {"edition": 1, "echo": False, "colors": [None] * len(system), "readers": None}
     return document | later | {"published_noise": _noise_document(Noise(levels, clock=clock))}
-
-
-def job_path(run: Run, index: int) -> Path:
-    return run.folder / "jobs" / f"job-{index:04d}.json"
-
-
-def load_attempts(run: Run, index: int) -> list[Attempt]:
-    """Oldest first. Only the last can still be alive."""
-    path = job_path(run, index)
-    if not path.exists():
-        return []
-    try:
-        return [Attempt(**entry) for entry in read_json(path)["attempts"]]
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{path}: is damaged ({error!r})") from None
-
-
-def save_attempts(run: Run, index: int, attempts: list[Attempt]) -> None:
-    write_json(job_path(run, index), {"attempts": [asdict(attempt) for attempt in attempts]})

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from qhl.files.batches import load_batch, load_calibration
-from qhl.files.device_files import load_attempts, load_device
+from qhl.files.device_files import load_device
+from qhl.files.job_files import load_attempts
 from qhl.files.run_directory import Run
 from qhl.model.experiment import Experiment
 from qhl.model.noise import Noise, on
