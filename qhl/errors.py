@@ -25,9 +25,27 @@ def located(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
+@contextmanager
+def explained(failure: str, kind: type[QhlError] = QhlError) -> Iterator[None]:
+    """Turn whatever other people's code raises inside into `kind`, as the cause of `failure`."""
+    try:
+        yield
+    except QhlError:
+        raise
+    except BaseException as error:
+        # A panic in Qiskit's Rust is no Exception, and its class cannot be imported.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        cause = " ".join(str(getattr(error, "message", error)).split())
+        raise kind(f"{failure}: {type(error).__name__}: {cause[:500]}".rstrip(": ")) from error
+
+
 def shown(value: object) -> str:
     """A value as a message quotes it: escaped, and short enough to read."""
     text = repr(value)
+    if text == object.__repr__(value):  # an address tells the user nothing
+        said = str(value)
+        text = said if said != text and said.isprintable() else f"<{type(value).__name__}>"
     return text if len(text) <= 70 else text[:67] + "..."
 
 

@@ -3,18 +3,18 @@
 import hashlib
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from qiskit import QuantumCircuit, transpile
+from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
 from qhl.backends.source import Advance, Batch, Source, circuit_seeds, packed_bits
-from qhl.circuits.experiment import build_circuits
-from qhl.errors import InputError, QhlError, shown
+from qhl.circuits.experiment import build_circuits, circuits_to_translate
+from qhl.circuits.translation import translated
+from qhl.errors import InputError, QhlError, explained, shown
 from qhl.machine import require_memory, spread, thread_count
 from qhl.model.experiment import Experiment
 from qhl.planning.probes import choose_probes
@@ -25,13 +25,14 @@ AER_BATCH = 1000
 
 def aer_source(experiment: Experiment, noise_model: NoiseModel | None = None) -> Source:
     check_aer_memory(experiment.qubits)  # before building circuits that could never run
-    circuits = build_circuits(experiment)
-    identity = "aer"
-    if noise_model is not None:
+    if noise_model is None:
+        circuits, identity = build_circuits(experiment), "aer"
+    else:
         if not isinstance(noise_model, NoiseModel):
             raise InputError(f"noise_model: must be an Aer NoiseModel, not {shown(noise_model)}")
         # Errors attach to gates by name, so the circuits must use the model's gates.
-        circuits = translated(circuits, basis_gates=[*noise_model.basis_gates, "delay"])
+        gates = noise_model.basis_gates
+        circuits = translated(circuits_to_translate(experiment, gates), gates)
         identity = f"aer with noise model {_digest(noise_model)}"
     check_aer_memory(circuits[0].num_qubits)
 
@@ -66,11 +67,12 @@ def _run_one(
     shots: int, noise_model: NoiseModel | None, task: tuple[QuantumCircuit, int]
 ) -> NDArray[np.uint8]:
     circuit, seed = task
-    # Aer's automatic choice of method is slower on circuits that measure and reset along the way.
-    simulator = AerSimulator(
-        method="statevector", noise_model=noise_model, max_parallel_threads=thread_count()
-    )
-    result = simulator.run(circuit, shots=shots, seed_simulator=seed, memory=True).result()
+    with explained("Aer failed"):
+        # Aer's automatic choice of method is slower on circuits that measure and reset on the way.
+        simulator = AerSimulator(
+            method="statevector", noise_model=noise_model, max_parallel_threads=thread_count()
+        )
+        result = simulator.run(circuit, shots=shots, seed_simulator=seed, memory=True).result()
     if not result.success:
         raise QhlError(f"Aer failed: {result.status}")
     bits = BitArray.from_samples(result.data()["memory"], circuit.num_clbits)
@@ -83,11 +85,6 @@ def shots_from_blocks(blocks: Sequence[NDArray[np.uint8]], experiment: Experimen
     by_probe = np.array(blocks).reshape(len(probes), -1, *blocks[0].shape)
     packed = np.bitwise_or.reduce(by_probe, axis=1)
     return Shots(probes, experiment.step_count, experiment.qubits, tuple(packed))
-
-
-def translated(circuits: list[QuantumCircuit], **target: Any) -> list[QuantumCircuit]:
-    # Higher levels drop small rotations, which are the very thing to be learned.
-    return transpile(circuits, optimization_level=1, seed_transpiler=0, num_processes=1, **target)
 
 
 def _digest(noise_model: NoiseModel) -> str:

@@ -1,21 +1,26 @@
 """Circuits on any sampler that the user brings."""
 
-import copy
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import BackendSamplerV2, BaseSamplerV2
+from numpy.typing import NDArray
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2, StatevectorSampler
+from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer.backends.aerbackend import AerBackend
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
-from qhl.backends.aer import AER_BATCH, shots_from_blocks, translated
+from qhl.backends.aer import AER_BATCH, shots_from_blocks
 from qhl.backends.pubs import batch_from_rows, bound_circuits
+from qhl.backends.seeding import check_independent, has_seed, reseeded
 from qhl.backends.source import Advance, Batch, Source, circuit_seeds, packed_bits
 from qhl.circuits.compiler import Compiled
-from qhl.circuits.experiment import REGISTER, build_circuits
-from qhl.errors import InputError, shown
+from qhl.circuits.experiment import REGISTER, circuits_to_translate
+from qhl.circuits.translation import translated
+from qhl.errors import InputError, QhlError, counted, explained, shown
 from qhl.model.experiment import Experiment
+from qhl.model.measurement import ancilla_owners
 
 
 def sampler_source(
@@ -23,25 +28,34 @@ def sampler_source(
 ) -> Source:
     """`compiled` is for a sampler whose backend has a coupling map."""
     backend = sampler_backend(sampler)
-    simulates = is_simulator(backend)
+    simulates = is_simulator(backend) or isinstance(sampler, StatevectorSampler)
     if backend is not None and not simulates and experiment.planted:
         raise InputError("planted: is for simulators only, and this sampler runs on a device")
+    if isinstance(sampler, StatevectorSampler) and ancilla_owners(experiment):
+        raise InputError(
+            "sampler: StatevectorSampler cannot measure in the middle of a circuit; use the "
+            'SamplerV2 of Aer, or set measurement.mode = "projective"'
+        )
+    target = getattr(backend, "target", None)
     if compiled is not None:
         circuits = bound_circuits(compiled)
+    elif target is None:
+        circuits = circuits_to_translate(experiment, ())
     else:
-        circuits = build_circuits(experiment)
-        circuits = circuits if backend is None else translated(circuits, backend=backend)
+        logical = circuits_to_translate(experiment, target.operation_names)
+        circuits = translated(logical, target, backend=backend)
 
     def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Batch:
         jobs = [(sampler, circuits)]
-        if simulates:
+        # With one seed, even one that Aer picks itself, all circuits get the same random numbers.
+        if simulates or has_seed(sampler):
             seeds = zip(circuit_seeds(seed, len(circuits)), circuits, strict=True)
-            jobs = [(_reseeded(sampler, number), [circuit]) for number, circuit in seeds]
+            jobs = [(reseeded(sampler, number), [circuit]) for number, circuit in seeds]
         rows = []
         for runner, group in jobs:
-            for circuit, result in zip(group, runner.run(group, shots=shots).result(), strict=True):
-                rows.append(packed_bits(result.data[REGISTER], shots, circuit.num_clbits))
+            rows += _packed_rows(runner, group, shots)
             advance(1 / len(jobs))
+        check_independent(rows)  # it may have a seed where qhl cannot see it
         if compiled is None:
             return Batch(shots_from_blocks(rows, experiment))
         return batch_from_rows(rows, compiled)
@@ -60,18 +74,20 @@ def sampler_backend(sampler: BaseSamplerV2) -> Any:
 
 def is_simulator(backend: Any) -> bool:
     bases = {base.__name__ for base in type(backend).__mro__}
-    return isinstance(backend, AerBackend | GenericBackendV2) or "FakeBackendV2" in bases
+    known = AerBackend | BasicSimulator | GenericBackendV2
+    return isinstance(backend, known) or "FakeBackendV2" in bases
 
 
-def _reseeded(sampler: Any, seed: int) -> BaseSamplerV2:
-    """A copy with its own seed. With the user's, every probe would get the same random numbers."""
-    clone = copy.copy(sampler)
-    if isinstance(sampler, AerSampler):
-        clone._seed = seed  # it has no public way to change its seed
-    elif isinstance(sampler, BackendSamplerV2):
-        clone._options = copy.copy(sampler.options)
-        clone.options.seed_simulator = seed
-    elif hasattr(getattr(sampler, "options", None), "simulator"):
-        clone.options = copy.deepcopy(sampler.options)
-        clone.options.simulator.seed_simulator = seed
-    return clone
+def _packed_rows(
+    sampler: BaseSamplerV2, circuits: list[QuantumCircuit], shots: int
+) -> list[NDArray[np.uint8]]:
+    with explained(f"sampler: {type(sampler).__name__} failed"):
+        results = list(sampler.run(circuits, shots=shots).result())
+        if len(results) != len(circuits):
+            raise QhlError(
+                f"sampler: returned {counted(len(results), 'result')} for {len(circuits)} circuits"
+            )
+        return [
+            packed_bits(result.data[REGISTER], shots, circuit.num_clbits)
+            for circuit, result in zip(circuits, results, strict=True)
+        ]

@@ -1,6 +1,6 @@
 """Logical circuits, on the system's qubits followed by the ancillas."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
@@ -22,8 +22,22 @@ def build_circuits(experiment: Experiment) -> list[QuantumCircuit]:
     Step k's outcome for qubit q is bit (k − 1)·n + q of the register `rec`. Planted terms are
     included, so a circuit with any is for simulators only.
     """
+    return _with_probes(experiment, list(circuit_bodies(experiment)))
+
+
+def circuits_to_translate(experiment: Experiment, native: Collection[str]) -> list[QuantumCircuit]:
+    """`build_circuits` for a backend with these gates. The user's step keeps any of them, and no
+    first step can merge into the probe, which would give it other errors than the rest."""
+    return _with_probes(experiment, list(_bodies(experiment, native, fenced=True)))
+
+
+def circuit_bodies(experiment: Experiment) -> Iterator[QuantumCircuit]:
+    """What follows the probe: one circuit, or in projective mode one for each step."""
+    return _bodies(experiment, (), fenced=experiment.step is not None)
+
+
+def _with_probes(experiment: Experiment, bodies: list[QuantumCircuit]) -> list[QuantumCircuit]:
     probes = choose_probes(experiment)
-    bodies = list(circuit_bodies(experiment))
     require_memory(200 * len(probes) * sum(map(len, bodies)), "the circuits", "use fewer steps")
     circuits = []
     for index, probe in enumerate(probes):
@@ -36,9 +50,10 @@ def build_circuits(experiment: Experiment) -> list[QuantumCircuit]:
     return circuits
 
 
-def circuit_bodies(experiment: Experiment) -> Iterator[QuantumCircuit]:
-    """What follows the probe: one circuit, or in projective mode one for each step."""
-    steps, strengths = evolution_steps(experiment), step_strengths(experiment)
+def _bodies(
+    experiment: Experiment, native: Collection[str], *, fenced: bool
+) -> Iterator[QuantumCircuit]:
+    steps, strengths = evolution_steps(experiment, native), step_strengths(experiment)
     owners = ancilla_owners(experiment)
     system = QuantumRegister(experiment.qubits, "q")
     count = len(owners) if experiment.ancillas == "private" else min(len(owners), 1)
@@ -46,6 +61,8 @@ def circuit_bodies(experiment: Experiment) -> Iterator[QuantumCircuit]:
     bits = ClassicalRegister(strengths.size, REGISTER)
     circuit = QuantumCircuit(system, *[ancillas][:count], bits)
     ancilla_of = {qubit: ancillas[index % count] for index, qubit in enumerate(owners)}
+    if fenced:
+        circuit.barrier()
     for index, step in enumerate(steps):
         for operation, qubits in step.gates:
             circuit.append(operation, qubits)
