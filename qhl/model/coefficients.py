@@ -1,6 +1,8 @@
 """Coefficients μ(t): a number, an expression, a callable or sampled values."""
 
+import keyword
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from qhl.errors import InputError, check_number, shown
 from qhl.model.arrays import Floats
-from qhl.model.expression import Expression, edges
+from qhl.model.expression import RESERVED_NAMES, Expression, edges
 
 # A sample that leaves its neighbors' chord by less of the range lies on a smooth curve.
 _CORNER = 1e-3
@@ -32,6 +34,8 @@ def as_coefficient(value: Any) -> Coefficient:
     """Read any accepted form. Samples are (times, values), or a mapping with those two keys."""
     if isinstance(value, str):
         return Expression(value)
+    if hasattr(value, "bind_all"):  # a Qiskit Parameter or formula; the engine imports no Qiskit
+        return _from_qiskit(value)
     if callable(value):
         return value
     if isinstance(value, Mapping):
@@ -75,6 +79,28 @@ def coefficient_edges(coefficient: Coefficient, end: float) -> Floats:
         inner = times[1:-1][np.abs(values[1:-1] - chord) > _CORNER * np.ptp(values)]
         return inner[(inner > 0) & (inner < end)]
     return edges(coefficient, end) if isinstance(coefficient, Expression) else np.zeros(0)
+
+
+def _from_qiskit(formula: Any) -> Coefficient:
+    """A Parameter named t is the time, and any other is one of the experiment's parameters."""
+    if not formula.parameters:
+        return _real(formula.numeric())
+    names = sorted(parameter.name for parameter in formula.parameters)
+    for name in names:
+        if not name.isidentifier() or keyword.iskeyword(name) or name in RESERVED_NAMES - {"t"}:
+            raise InputError(f"the Parameter {shown(name)} needs another name, or a value")
+    expression = Expression(str(formula))
+    # Qiskit prints a formula for people to read, so the text is checked against the formula.
+    for start in (0.31, 0.83):
+        values = {name: start + 0.07 * index for index, name in enumerate(names)}
+        read = expression.bound(values)(np.array([values.get("t", 0.0)]))[0]
+        with suppress(ArithmeticError, RuntimeError, ValueError):  # outside its domain
+            meant = formula.bind_all({p: values[p.name] for p in formula.parameters})
+            if np.isfinite(read) and abs(read - meant) > 1e-9 * abs(meant):
+                break
+    else:
+        return expression
+    raise InputError(f"Qiskit's text for {shown(formula)} differs from it; write an expression")
 
 
 def _call(function: Callable[[float], float], time: float) -> float:
