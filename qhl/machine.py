@@ -21,6 +21,9 @@ Answer = TypeVar("Answer")
 _executor: ContextVar[Executor | None] = ContextVar("executor", default=None)
 _inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
 _TASKS_IN_FLIGHT = 64
+# A forked worker inherits Qiskit's thread pool without its threads, and would wait on it for ever.
+# This is how Qiskit keeps its own workers off that pool.
+_SERIAL_QISKIT = {"QISKIT_IN_PARALLEL": "TRUE", "QISKIT_FORCE_THREADS": "FALSE"}
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -99,7 +102,8 @@ def spread(
     """
     executor, pending = _executor.get(), list(tasks)
     if executor is not None and not _inside_task.get():
-        return _in_order(executor, partial(_as_remote_task, work), pending, _TASKS_IN_FLIGHT)
+        remote = partial(_as_remote_task, os.getpid(), work)
+        return _in_order(executor, remote, pending, _TASKS_IN_FLIGHT)
     return _on_threads(work, pending) if threads else map(work, pending)
 
 
@@ -144,6 +148,8 @@ def _as_task(work: Callable[[Task], Answer], task: Task) -> Answer:
         _inside_task.reset(token)
 
 
-def _as_remote_task(work: Callable[[Task], Answer], task: Task) -> Answer:
+def _as_remote_task(sender: int, work: Callable[[Task], Answer], task: Task) -> Answer:
+    if os.getpid() != sender and not _SERIAL_QISKIT.items() <= os.environ.items():
+        os.environ.update(_SERIAL_QISKIT)
     with single_threaded_blas():
         return _as_task(work, task)
