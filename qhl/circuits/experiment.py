@@ -9,7 +9,7 @@ from qhl.circuits.gadgets import couple, prepare, rotate
 from qhl.circuits.steps import evolution_steps
 from qhl.machine import require_memory
 from qhl.model.arrays import Floats
-from qhl.model.experiment import Experiment
+from qhl.model.experiment import Experiment, check_experiment
 from qhl.model.measurement import ancilla_owners, step_strengths
 from qhl.planning.probes import choose_probes
 
@@ -22,6 +22,7 @@ def build_circuits(experiment: Experiment) -> list[QuantumCircuit]:
     Step k's outcome for qubit q is bit (k − 1)·n + q of the register `rec`. Planted terms are
     included, so a circuit with any is for simulators only.
     """
+    check_experiment(experiment)
     return _with_probes(experiment, list(circuit_bodies(experiment)))
 
 
