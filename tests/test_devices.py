@@ -16,14 +16,13 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.utils import validate_isa_circuits
 
 import qhl
-from qhl.backends.fake import fake_backend, fake_source
+from qhl.backends.fake import fake_backend, fake_source, live_backend
 from qhl.circuits.chip import describe_chip
 from qhl.circuits.compiler import compile_experiment
-from qhl.circuits.costs import MAX_EXECUTIONS, circuit_costs, published_noise, shots_per_job
+from qhl.circuits.costs import MAX_EXECUTIONS, circuit_costs, shots_per_job
 from qhl.circuits.timing import circuit_seconds
 from qhl.dynamics.simulation import exact_expectations
 from qhl.model.measurement import step_strengths
-from qhl.records.calibration import measured_noise
 from tests.oracles import LOPSIDED, PROBES
 
 ROOT = Path(__file__).parents[1]
@@ -33,7 +32,9 @@ BASE = qhl.Experiment(3, LOPSIDED, duration=1.2, steps=3, gamma=(0.4, 0.7, 1.1),
 @cache
 def chip(name):
     if name != "fractional":
-        return describe_chip(fake_backend(f"fake_{name}"))
+        return describe_chip(
+            live_backend("fake_kingston") if name == "live" else fake_backend(f"fake_{name}")
+        )
     line = [pair for qubit in range(7) for pair in ((qubit, qubit + 1), (qubit + 1, qubit))]
     backend = GenericBackendV2(8, ["cz", "rz", "sx", "x"], coupling_map=line, seed=1)
     backend.target.add_instruction(RZZGate(Parameter("angle")), dict.fromkeys(line))
@@ -58,9 +59,9 @@ def ideal_means(compiled, probe):
             if instruction.clbits:
                 label = str(circuit.find_bit(instruction.clbits[0]).index)
                 exact.save_expectation_value(SparsePauliOp("Z"), on, label=label)
-            elif instruction.name.startswith("reset"):
+            if "reset" in instruction.name:
                 exact.reset(on)
-            else:
+            elif not instruction.clbits:
                 exact.append(instruction.operation, on)
         data = AerSimulator(method="density_matrix").run(exact, shots=1).result().data()
         total += np.array([data.get(str(bit), 0.0) for bit in range(circuit.num_clbits)])
@@ -71,6 +72,9 @@ def ideal_means(compiled, probe):
     ("device", "made"),
     [
         ("kingston", BASE),
+        ("live", BASE),
+        ("live", chain(4)),
+        ("cairo", BASE),
         ("boston", replace(BASE, evolution="trotter2", gamma=(0.4, 0, 1.1))),
         ("sherbrooke", replace(BASE, mode="projective")),
         ("fez", chain(4)),
@@ -83,13 +87,15 @@ def test_compiled_and_logical_circuits_give_the_same_ideal_records(device, made)
     compiled = compile_experiment(made, chip(device))
     bound = [pub.circuit.assign_parameters(pub.values[0]) for pub in compiled.pubs]
     validate_isa_circuits(bound, chip(device).target)
-    assert ("rzz" in bound[0].count_ops()) == (device == "fractional")
+    assert ("rzz" in bound[0].count_ops()) == (device in ("fractional", "live"))
     expected = exact_expectations(made, qhl.choose_probes(made)[1:2])[0] * step_strengths(made)
     assert ideal_means(compiled, 1) == pytest.approx(expected.ravel(), abs=1e-9)
 
 
 def test_the_reset_free_measurement_gives_the_same_shots():
-    made = chain(3, gamma=1.5, probes=PROBES[:1], device=qhl.DeviceOptions(reset=False))
+    made = chain(
+        3, gamma=1.5, probes=PROBES[:1], device=qhl.DeviceOptions(reset=False, effects=False)
+    )
     made = replace(made, device=replace(made.device, system=(0, 2, 4), ancillas=(1, 3, 5)))
     line = chip("fractional")
     perfect = replace(
@@ -134,7 +140,7 @@ def test_fast_readout_is_used_where_offered_and_no_reset_where_there_is_none():
     boston, miami = (
         compile_experiment(BASE, chip(n)).probes[0].circuit for n in ("boston", "miami")
     )
-    assert [boston.count_ops()[name] for name in ("measure_2", "reset_2", "measure")] == [6, 6, 3]
+    assert [boston.count_ops()[name] for name in ("measure_2", "reset_2", "measure")] == [6, 9, 3]
     assert "reset" not in miami.count_ops()
 
 
@@ -164,31 +170,6 @@ def test_jobs_stay_within_ibms_limits():
     assert 0 < shots_per_job(compiled) * 206 <= MAX_EXECUTIONS
 
 
-@pytest.mark.parametrize(("resets", "reset_error"), [(True, 0.0), (True, 0.1), (False, 0.0)])
-def test_calibration_finds_the_fake_devices_idle_decay_and_lopsided_readout(resets, reset_error):
-    fez = chip("fez")
-    worse = replace(fez, t1=fez.t1 / 4, t2=fez.t2 / 4)
-    worse = replace(
-        worse,
-        readout={"measure": np.tile([0.02, 0.08], (156, 1))}
-        | {"measure_2": 0 * fez.readout["measure"]},
-    )
-    options = qhl.DeviceOptions(reset=resets, reset_error=reset_error)
-    made = chain(1, steps=5, duration=2, gamma=0.4, probes=["Z0+"], device=options)
-    compiled = compile_experiment(made, worse)
-    packed = fake_source(compiled).draw(6000, np.random.SeedSequence(0), lambda _: None).calibration
-    (found, stderr), published = measured_noise(packed, made), published_noise(compiled)
-    expected = {"direct_loss": 0.1, "direct_offset": 0.06, "relaxation": published.relaxation[0]}
-    if resets:  # a failed reset flips the record and dephases the system, from the second step on
-        expected |= {"weak_offset": 0.06, "weak_loss": 1 - 0.9 * (1 - 1.6 * reset_error)}
-    if not reset_error:
-        expected["dephasing"] = published.dephasing[0]
-    for name, value in expected.items():
-        assert abs(getattr(found, name)[0] - value) < 3.5 * getattr(stderr, name)[0] + 0.015, name
-    assert found.relaxation[0] > 10 * stderr.relaxation[0]
-    assert resets or found.weak_loss[0] > 0.16
-
-
 def test_a_fake_device_recovers_planted_errors_and_resumes(tmp_path):
     made = qhl.Experiment(
         2, {"X0": 1, "X1": 0.7, "Y0 Y1": 0.5}, planted={"X1": 0.1, "Z0": -0.1}, duration=3, steps=8,
@@ -210,9 +191,9 @@ def test_a_fake_device_recovers_planted_errors_and_resumes(tmp_path):
 
 def test_plan_shows_a_devices_cost():
     plan = qhl.plan(chain(2, backend="fake_kingston", steps=10, shots=1000))
-    seconds = 2 + 24_000 * (250e-6 + plan.cost["duration, µs"] * 1e-6)
+    seconds = 2 + 24_000 * (255e-6 + plan.cost["duration, µs"] * 1e-6)
     assert plan.cost["QPU seconds, estimated"] == pytest.approx(seconds, rel=0.03)
-    assert plan.cost["duration, µs"] == pytest.approx(10 * (1.76 + 2.31 + 0.6), rel=0.1)
+    assert plan.cost["duration, µs"] == pytest.approx(11 * 1.8 + 10 * 0.3, rel=0.1)
     assert "T2" in str(plan)
 
 

@@ -289,7 +289,6 @@ def test_the_last_gate_is_not_merged_into_the_measurement():
     assert on_system[:3] == ["barrier", "sx", "barrier"]
 
 
-@pytest.mark.xfail(strict=True, reason="the chip's compiler must use circuits.translation")
 def test_id_and_full_turns_reach_a_device():
     chip = line_chip(("id", "cz", "rz", "rx", "sx", "x"))
     compiled = compile_experiment(own(program("id q; id q; rx(2 * pi) q;"), gamma=1), chip)
@@ -340,7 +339,6 @@ def test_the_first_releases_text_is_read_and_recognised():
     assert with_step_text(own(FIRST_CIRCUIT, 2), other).step != other
 
 
-@pytest.mark.xfail(strict=True, reason="run_request must give with_step_text the stored step")
 def test_a_run_of_the_first_release_resumes_from_its_circuit(tmp_path):
     made = own(FIRST_RELEASE, 2, gamma=1, steps=3, probes=["Y0+ Z1+", "Z0+ X1+"])
     qhl.submit(made, tmp_path)

@@ -1,7 +1,9 @@
 """Fake devices: what is found, what is falsely flagged, and how fast a long chain compiles."""
 
 from dataclasses import replace
-from pathlib import Path
+from importlib import resources
+from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -10,73 +12,131 @@ from experiments.benchmarks.measures import timed
 from qhl.backends.fake import fake_backend
 from qhl.circuits.chip import describe_chip
 from qhl.circuits.compiler import compile_experiment
-from qhl.records.shots import join_shots
-from qhl.workflow.devices import QPU_SECONDS, run_costs
+from qhl.circuits.costs import seconds_per_shot
+from qhl.model.options import ChipEffects
+from qhl.workflow.devices import compile_for, find_device
 
 PLANTED = {"X1": 0.05, "Z0": 0.05, "Z1 Z2": 0.05}
-CASES = (("fake_kingston", 3), ("fake_fez", 3), ("fake_kingston", 4))
-# Sampling takes most of the time, so the runs are kept; a second call only fits them again.
-RUNS = Path("out/benchmarks")
+CASES = tuple(product(("fake_kingston", "fake_fez"), (3, 4)))
+# Seeds below this served in development. Each also draws a chip of its own.
+FIRST_SEED = 1000
 
 
-def experiment_on(backend: str, qubits: int, **changes: object) -> qhl.Experiment:
+def experiment_on(
+    backend: str, qubits: int, seed: int, planted: Any = None, echo: bool = True, **effects: Any
+) -> qhl.Experiment:
     programmed = qhl.chain(qubits, {"X": [1.0, 0.8, 1.2, 0.9][:qubits], "YY": 0.5})
     return qhl.Experiment(
         qubits,
         programmed,
+        planted=planted,
         constant=[*programmed, *qhl.chain(qubits, {"Z": 0, "ZZ": 0})],
         duration=3.6,
         steps=12,
         gamma=0.6,
-        probes=qhl.ProbeDesign("random", 18, seed=1),
+        probes=qhl.ProbeDesign("random", 18),
         backend=backend,
-        **changes,
+        shots=4000,
+        seed=seed,
+        device=qhl.DeviceOptions(echo=echo, effects=effects | {"seed": seed}),
     )
 
 
-def sampled_fit(experiment: qhl.Experiment, folder: Path) -> qhl.Result:
-    qhl.submit(experiment, folder)
-    return qhl.fit(folder)
+def qpu_seconds(experiment: qhl.Experiment) -> float:
+    return experiment.shots * seconds_per_shot(compile_for(experiment, find_device(experiment)))
 
 
-def describe(result: qhl.Result) -> str:
-    found = {entry.term: entry for entry in result.differences}
-    values = ", ".join(f"{t} {found[t].difference:.4f} ± {found[t].stderr:.4f}" for t in PLANTED)
-    return f"{values}; flagged {list(result.significant_terms)}; p = {result.p_value:.2g}"
+def pulls(result: qhl.Result, experiment: qhl.Experiment) -> np.ndarray:
+    return (result.values - experiment.applied(result.terms, result.times)) / result.stderr
 
 
 def planted() -> None:
-    """errors of 0.05 in X, Z and ZZ; 12 steps, 18 probes × 2,000 shots (1,200 at n = 4)"""
-    for backend, qubits in CASES:
-        shots = 2000 if qubits == 3 else 1200
-        experiment = experiment_on(backend, qubits, planted=PLANTED, shots=shots)
-        compiled = compile_experiment(experiment, describe_chip(fake_backend(backend)))
-        print(f"  {backend}, n = {qubits}, {run_costs(compiled, [shots])[QPU_SECONDS]:.0f} QPU s")
-        folder = RUNS / f"{backend}-{qubits}-planted"
-        print("    with noise:", describe(sampled_fit(experiment, folder)))
-        blind = qhl.fit(qhl.read_data(folder), replace(experiment, learn_noise=False))
-        worst = max(abs(e.difference - PLANTED.get(e.term, 0)) for e in blind.differences)
-        print(f"    noise-blind: {describe(blind)}; largest error {worst:.3f}", flush=True)
-
-
-def false_alarms() -> None:
-    """nothing planted: ten runs of 18 × 400 shots (150 at n = 4), then all their shots as one"""
-    for backend, qubits in CASES:
-        shots = 400 if qubits == 3 else 150  # Aer is five times slower on the bridged line
-        experiment, flagged, parts = experiment_on(backend, qubits, shots=shots), 0, []
-        for seed in range(10):
-            folder = RUNS / f"{backend}-{qubits}-seed-{seed}"
-            result = sampled_fit(replace(experiment, seed=seed), folder)
-            parts.append(qhl.read_data(folder))
-            flagged += bool(result.significant_terms or result.suggested_terms or not result.fits)
-        pooled = qhl.fit(join_shots(parts), experiment)
-        pulls = np.array([entry.difference / entry.stderr for entry in pooled.differences])
+    """errors of 0.05 in X, Z and ZZ, with every effect on; 12 steps, 18 probes × 4,000 shots"""
+    for (backend, qubits), echo in product(CASES, (True, False)):
+        experiment = experiment_on(backend, qubits, FIRST_SEED, PLANTED, echo)
+        result = qhl.run(experiment)
+        found = {entry.term: entry for entry in result.differences}
+        values = ", ".join(
+            f"{t} {found[t].difference:.3f} ± {found[t].stderr:.3f}" for t in PLANTED
+        )
         print(
-            f"  {backend}, n = {qubits}: {flagged} of 10 flag anything; pooled: flagged "
-            f"{[*pooled.significant_terms, *pooled.suggested_terms]}, p = {pooled.p_value:.2g}, "
-            f"largest pull {np.abs(pulls).max():.1f}, median stderr {np.median(pooled.stderr):.4f}",
+            f"  {backend}, n = {qubits}, echo {echo}, {qpu_seconds(experiment):.0f} QPU s: {values}; "
+            f"flagged {list(result.significant_terms)}; {result.verdict}",
             flush=True,
         )
+
+
+def false_alarms(first_seed: int = FIRST_SEED + 1, count: int = 20) -> None:
+    """the same with nothing planted, in 20 runs on 20 chips"""
+    for echo, (backend, qubits) in product((True, False), CASES):
+        seeds = range(first_seed, first_seed + count)
+        runs = [experiment_on(backend, qubits, seed, echo=echo) for seed in seeds]
+        results = list(map(qhl.run, runs))
+        found = np.array([pulls(*pair)[:, 0] for pair in zip(results, runs, strict=True)])
+        verdicts = [result.verdict for result in results]
+        print(
+            f"  {backend}, n = {qubits}, echo {echo}: of {count}, "
+            f"{sum(bool(r.significant_terms) for r in results)} flag a term, "
+            f"{sum(bool(r.suggested_terms) for r in results)} suggest one, "
+            f"{verdicts.count('approximate')} are approximate and {verdicts.count('wrong')} wrong; "
+            f"rms pull {np.sqrt(np.mean(found**2)):.2f}; mean pulls {found.mean(axis=0).round(1)}",
+            flush=True,
+        )
+
+
+def each_effect() -> None:
+    """each effect alone at twice its typical size, with no echo"""
+    sizes = {name: 2 * size for name, size in vars(ChipEffects()).items() if type(size) is float}
+    sizes["t2_star_us"] /= 4
+    del sizes["overrotation"]  # of the echo's pulses
+    for name, size in sizes.items():
+        cells = []
+        for backend, qubits in CASES:
+            made = experiment_on(
+                backend, qubits, FIRST_SEED, PLANTED, False, typical=False, **{name: size}
+            )
+            result = qhl.run(made)
+            said = " ".join(result.warnings + result.notes)
+            named = [word for word in ("T2*", "leakage", "detuned", "ZZ of") if word in said]
+            cells.append(f"{np.abs(pulls(result, made)).max():.1f} {result.verdict} {named}")
+        print(f"  {name} = {size:g}: largest pulls {'; '.join(cells)}", flush=True)
+
+
+def starter() -> None:
+    """the starter file as it is, and with detunings of about 20 kHz during the gates"""
+    made = qhl.read_experiment(str(resources.files("qhl.files") / "starter.toml"))
+    for backend, effects in product(
+        dict(CASES), (None, {"during_gates": True, "detuning_khz": 20})
+    ):
+        own = replace(made, backend=backend, device=qhl.DeviceOptions(effects=effects))
+        result, seconds = timed(qhl.run, own)
+        print(
+            f"  {backend}, {effects}: {result.verdict}, flagged {list(result.significant_terms)}, "
+            f"suggested {list(result.suggested_terms)}, median stderr {np.median(result.stderr):.3f}, "
+            f"band holds what was planted {np.mean(np.abs(pulls(result, own)) < 1.96):.0%}; {seconds:.0f} s",
+            flush=True,
+        )
+
+
+def equal_time() -> None:
+    """weak against projective in 15 QPU seconds: the rms error over five runs"""
+    for (backend, qubits), kind in product(CASES, ("constants", "functions")):
+        cells = []
+        for mode, steps in (("projective", 12), ("weak", 12), ("weak", 48))[
+            : 3 - (kind == "functions")
+        ]:
+            errors = []
+            for seed in range(FIRST_SEED, FIRST_SEED + 5):
+                made = experiment_on(backend, qubits, seed, PLANTED)
+                made = replace(made, mode=mode, steps=steps, duration=0.3 * steps)
+                if kind == "functions":
+                    wave = {"X1": "0.1*sin(2*t)"}
+                    made = replace(made, learn=list(made.hamiltonian), constant=(), planted=wave)
+                made = replace(made, shots=round(15 * made.shots / qpu_seconds(made)))
+                result = qhl.run(made)
+                errors.append(result.values - made.applied(result.terms, result.times))
+            cells.append(f"{mode}, {steps} steps {np.sqrt(np.mean(np.square(errors))):.4f}")
+        print(f"  {backend}, n = {qubits}, {kind}: {'; '.join(cells)}", flush=True)
 
 
 def long_chain() -> None:
@@ -90,4 +150,4 @@ def long_chain() -> None:
         print(f"  {name}: {seconds:.1f} s, {gates['cz'] / 20:.0f} CZ per step")
 
 
-BENCHMARKS = (planted, false_alarms, long_chain)
+BENCHMARKS = (planted, false_alarms, each_effect, starter, equal_time, long_chain)

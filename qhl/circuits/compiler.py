@@ -16,16 +16,16 @@ from qhl.circuits.physical import (
     apply_step,
     blank,
     measure_step,
+    on_chip,
     prepared,
     probe_angles,
-    translated,
     with_preparation,
 )
 from qhl.circuits.placement import Placement, choose_placement
 from qhl.circuits.readout import choose_readers, echo_colors, echo_obstacle, with_readout
 from qhl.circuits.steps import Step, evolution_steps
 from qhl.circuits.timing import circuit_seconds
-from qhl.errors import InputError
+from qhl.errors import InputError, explained
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import ancilla_owners, step_strengths
@@ -51,7 +51,6 @@ class Compiled:
     probes: tuple[Pub, ...]
     calibration: tuple[Pub, ...]
     own_pass_manager: bool
-    why_no_echo: str | None = None
 
     @property
     def pubs(self) -> tuple[Pub, ...]:
@@ -68,44 +67,74 @@ def compile_experiment(
 ) -> Compiled:
     """`earlier` is the wiring that a run began with. `fast_readout` allows the readers that only
     IBM's devices know, and Aer does not."""
-    options, steps = experiment.device, evolution_steps(experiment)
-    owners = ancilla_owners(experiment)
-    if experiment.ancillas == "shared" and len(owners) > 1:
-        raise InputError('measurement.ancillas: a device gives each qubit its own; use "private"')
-    if options.reset and owners and not chip.offers("reset"):
-        raise InputError(f"device.reset: {chip.name} has no reset")
-    resets = chip.offers("reset") if options.reset is None else options.reset
-    circuits = None
+    steps, circuits, placement = evolution_steps(experiment), None, None
     if pass_manager is not None:
-        circuits, placement = _users_compilation(experiment, pass_manager, resets)
+        circuits, placement = _users_compilation(
+            experiment, pass_manager, _resets(experiment, chip)
+        )
         if earlier and earlier.placement != placement:
             raise InputError("pass_manager: chose other qubits than the run began with")
-    elif earlier is None:
-        placement = choose_placement(
-            chip, coupled_qubits(experiment.qubits, steps), owners, options
-        )
-    wiring, why_no_echo = earlier, None
-    if wiring is None:
-        readers = choose_readers(chip, placement, resets, fast=fast_readout)
-        if owners and options.echo is not False:
-            why_no_echo = echo_obstacle(chip, placement, readers)
-            if circuits and _is_scheduled(circuits[0]):
-                why_no_echo = "the pass manager schedules the circuits itself"
-        if why_no_echo and options.echo:
-            raise InputError(f"device.echo: cannot be had, because {why_no_echo}")
-        echo = bool(owners) and options.echo is not False and not why_no_echo
-        colors = echo_colors(chip, placement.system)
-        wiring = Wiring(chip, placement, resets, options.fractional, readers, colors, echo)
-    circuits = circuits or translated(list(_probe_circuits(experiment, steps, wiring)), chip)
+    scheduled = bool(circuits and _is_scheduled(circuits[0]))
+    wiring = earlier or choose_wiring(
+        experiment, chip, placement, fast=fast_readout, scheduled=scheduled
+    )
+    circuits = circuits or on_chip(list(_probe_circuits(experiment, steps, wiring)), chip)
     angles = probe_angles(bloch_vectors(choose_probes(experiment)))
     return Compiled(
         experiment,
         wiring,
         tuple(Pub(with_readout(circuit, wiring), angles) for circuit in circuits),
-        _calibration(experiment, steps, wiring) if options.calibration else (),
+        _calibration(experiment, steps, wiring) if experiment.device.calibration else (),
         pass_manager is not None,
-        why_no_echo,
     )
+
+
+def choose_wiring(
+    experiment: Experiment,
+    chip: Chip,
+    placement: Placement | None = None,
+    *,
+    fast: bool = True,
+    scheduled: bool = False,
+) -> Wiring:
+    """`scheduled` says that the user's pass manager times the circuits."""
+    options, owners, resets = (
+        experiment.device,
+        ancilla_owners(experiment),
+        _resets(experiment, chip),
+    )
+    coupled = coupled_qubits(experiment.qubits, evolution_steps(experiment))
+    placement = placement or choose_placement(chip, coupled, owners, options)
+    readers, wanted = (
+        choose_readers(chip, placement, resets, fast=fast),
+        bool(owners) and options.echo is not False,
+    )
+    obstacle = (
+        "the pass manager schedules the circuits itself"
+        if scheduled
+        else echo_obstacle(chip, placement, readers)
+    )
+    if wanted and obstacle and options.echo:
+        raise InputError(f"device.echo: cannot be had, because {obstacle}")
+    return Wiring(
+        chip,
+        placement,
+        resets,
+        options.fractional,
+        readers,
+        echo_colors(chip, placement.system),
+        echo=wanted and not obstacle,
+        why_no_echo=obstacle if wanted else None,
+    )
+
+
+def _resets(experiment: Experiment, chip: Chip) -> bool:
+    wanted, owners = experiment.device.reset, ancilla_owners(experiment)
+    if experiment.ancillas == "shared" and len(owners) > 1:
+        raise InputError('measurement.ancillas: a device gives each qubit its own; use "private"')
+    if wanted and owners and not chip.offers("reset"):
+        raise InputError(f"device.reset: {chip.name} has no reset")
+    return chip.offers("reset") if wanted is None else wanted
 
 
 def coupled_qubits(qubits: int, steps: Sequence[Step]) -> nx.Graph:
@@ -123,7 +152,7 @@ def step_circuits(steps: Sequence[Step], wiring: Wiring) -> list[QuantumCircuit]
     distinct = [blank(wiring, 1) for _ in range(sum(changes))]
     for circuit, step in zip(distinct, compress(steps, changes), strict=True):
         apply_step(circuit, step, wiring)
-    distinct = translated(distinct, wiring.chip)
+    distinct = on_chip(distinct, wiring.chip)
     return [distinct[count - 1] for count in accumulate(changes)]
 
 
@@ -144,9 +173,7 @@ def _probe_circuits(
 def _calibration(experiment: Experiment, steps: Sequence[Step], wiring: Wiring) -> tuple[Pub, ...]:
     idle = circuit_seconds(step_circuits([steps[len(steps) // 2]], wiring)[0], wiring.chip)
     circuits, values = zip(*calibration_circuits(experiment, wiring, idle), strict=True)
-    finished = (
-        with_readout(circuit, wiring) for circuit in translated(list(circuits), wiring.chip)
-    )
+    finished = (with_readout(circuit, wiring) for circuit in on_chip(list(circuits), wiring.chip))
     return tuple(map(Pub, finished, values))
 
 
@@ -165,7 +192,8 @@ def _users_compilation(
     count, owners = experiment.qubits, ancilla_owners(experiment)
     bodies = circuit_bodies(replace(experiment, ancillas="private"))
     logical = [with_preparation(b.copy_empty_like(), range(count)).compose(b) for b in bodies]
-    circuits = [pass_manager.run(circuit) for circuit in logical]
+    with explained("pass_manager: failed", InputError):
+        circuits = [pass_manager.run(circuit) for circuit in logical]
     if any(circuit.layout is None for circuit in circuits):
         raise InputError("pass_manager: must lay the circuits out on the device")
     if any(instruction.is_control_flow() for circuit in circuits for instruction in circuit.data):

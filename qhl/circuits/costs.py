@@ -1,8 +1,15 @@
 """What compiled circuits will cost in QPU time."""
 
+import numpy as np
+
 from qhl.circuits.compiler import Compiled
+from qhl.circuits.physical import Wiring
 from qhl.circuits.timing import circuit_seconds
 from qhl.errors import InputError
+from qhl.model.experiment import Experiment
+from qhl.model.noise import Clock
+from qhl.planning.probes import choose_probes
+from qhl.records.calibration import round_counts
 
 # IBM's published limits for one job, and its overhead.
 MAX_EXECUTIONS = 10_000_000
@@ -19,6 +26,18 @@ def seconds_per_shot(compiled: Compiled) -> float:
         len(pub.values) * (chip.rep_delay + circuit_seconds(pub.circuit, chip))
         for pub in compiled.pubs
     )
+
+
+def forecast_seconds(experiment: Experiment, wiring: Wiring, clock: Clock) -> float:
+    """About `seconds_per_shot`, with no need to compile."""
+    chip, steps, probes = wiring.chip, experiment.step_count, len(choose_probes(experiment))
+    cycle, window = sum(clock) * experiment.dt, clock.readout * experiment.dt
+    read = max(chip.duration("measure", (qubit,)) for qubit in wiring.placement.system)
+    lengths = np.arange(1, steps + 1) if experiment.mode == "projective" else np.array([steps])
+    seconds = probes * np.sum(chip.rep_delay + lengths * cycle + read)
+    others = round_counts(experiment, wiring.edition)[::2]
+    calibration = 3 * chip.rep_delay + steps * cycle + sum(others) * max(window, read / 2)
+    return float(seconds + 2 * calibration * experiment.device.calibration)
 
 
 def shots_per_job(compiled: Compiled) -> int:

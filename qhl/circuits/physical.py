@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import networkx as nx
 import numpy as np
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import ParameterVector
 
 from qhl.circuits.chip import Chip
@@ -15,6 +15,7 @@ from qhl.circuits.experiment import REGISTER
 from qhl.circuits.gadgets import couple, rotate, turn_to_z
 from qhl.circuits.placement import Placement
 from qhl.circuits.steps import Step
+from qhl.circuits.translation import translated
 from qhl.errors import InputError
 from qhl.model.arrays import Floats
 from qhl.model.terms import factors
@@ -29,6 +30,7 @@ class Wiring:
         fractional: Whether native rzz is allowed.
         readers, colors, echo: See `circuits.readout`.
         edition: 1 for the circuits of a run directory of format 1.
+        why_no_echo: Why an echo that was wanted cannot be had.
     """
 
     chip: Chip
@@ -39,6 +41,7 @@ class Wiring:
     colors: tuple[int | None, ...] = ()
     echo: bool = False
     edition: int = 2
+    why_no_echo: str | None = None
 
 
 def blank(wiring: Wiring, bits: int) -> QuantumCircuit:
@@ -63,17 +66,9 @@ def probe_angles(bloch: Floats) -> Floats:
     return np.stack([polar, azimuth], axis=-1).reshape(len(bloch), -1)
 
 
-def translated(circuits: list[QuantumCircuit], chip: Chip) -> list[QuantumCircuit]:
-    # Higher levels merge steps and drop small rotations, which are the very thing to be learned.
-    return transpile(
-        circuits,
-        target=chip.target,
-        initial_layout=list(range(chip.target.num_qubits)),
-        routing_method="none",
-        optimization_level=1,
-        seed_transpiler=0,
-        num_processes=1,
-    )
+def on_chip(circuits: list[QuantumCircuit], chip: Chip) -> list[QuantumCircuit]:
+    layout = list(range(chip.target.num_qubits))
+    return translated(circuits, chip.target, initial_layout=layout, routing_method="none")
 
 
 def apply_step(circuit: QuantumCircuit, step: Step, wiring: Wiring) -> None:

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qhl.circuits.compiler import Compiled, coupled_qubits, step_circuits
+from qhl.circuits.compiler import coupled_qubits, step_circuits
 from qhl.circuits.imprints import detuning_imprints
-from qhl.circuits.physical import Wiring, blank, measure_step, route, translated
+from qhl.circuits.physical import Wiring, blank, measure_step, on_chip, route
 from qhl.circuits.readout import with_readout
 from qhl.circuits.steps import Step, evolution_steps
 from qhl.circuits.timing import timeline
@@ -23,16 +23,16 @@ _LEAST_SHARE = 0.01  # of a detuning, for a term of its imprint to be kept
 _NO_ANGLE = 1e-6  # stands for an angle that only what is planted brings about
 
 
-def published_noise(compiled: Compiled) -> Noise:
+def published_noise(experiment: Experiment, wiring: Wiring) -> Noise:
     """Effects that the device does not publish are listed with a level of 0."""
-    experiment, wiring = compiled.experiment, compiled.wiring
+
     chip, system, dt = wiring.chip, list(wiring.placement.system), experiment.dt
     steps = _blinded_steps(experiment)
     circuits = step_circuits(steps, wiring)
     read = blank(wiring, experiment.qubits)
     measure_step(read, weak_strength(experiment.monitoring, dt), 0, wiring)
     read.barrier(wiring.placement.qubits)
-    entries = timeline(with_readout(translated([read], chip)[0], wiring), chip)
+    entries = timeline(with_readout(on_chip([read], chip)[0], wiring, fresh=False), chip)
     *_, coupling, whole = (0.0, *(e.start for e in entries if e.instruction.name == "barrier"))
     lengths = [max((e.start + e.length for e in timeline(c, chip)), default=0) for c in circuits]
     clock = Clock((float(np.mean(lengths)) + coupling) / dt, (whole - coupling) / dt)

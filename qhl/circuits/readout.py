@@ -58,8 +58,11 @@ def echo_obstacle(chip: Chip, placement: Placement, readers: Readers) -> str | N
     return None
 
 
-def with_readout(circuit: QuantumCircuit, wiring: Wiring) -> QuantumCircuit:
-    """With the wiring's readers, and its echo wherever the system lives on through their work."""
+def with_readout(circuit: QuantumCircuit, wiring: Wiring, *, fresh: bool = True) -> QuantumCircuit:
+    """With the wiring's readers, and its echo wherever the system lives on through their work.
+
+    If `fresh`, the ancillas are reset first, so that their first read is like every other.
+    """
     placement, finished = wiring.placement, circuit.copy_empty_like()
     readers = {
         circuit.qubits[ancilla]: names
@@ -68,6 +71,12 @@ def with_readout(circuit: QuantumCircuit, wiring: Wiring) -> QuantumCircuit:
     }
     reads: dict[int, list[CircuitInstruction]] = defaultdict(list)
     direct = False
+    if fresh and readers and wiring.resets and wiring.edition > 1:
+        for ancilla, names in zip(placement.ancillas, wiring.readers, strict=True):
+            if ancilla is not None:
+                name = _offered(names[-1].replace("measure_", ""), "reset", ancilla, wiring.chip)
+                finished.append(wiring.chip.target.operation_from_name(name), [ancilla])
+        finished.barrier(placement.qubits)
 
     def finish(echo: bool) -> None:
         if echo and finished.data[-1].name != "barrier":
@@ -76,7 +85,7 @@ def with_readout(circuit: QuantumCircuit, wiring: Wiring) -> QuantumCircuit:
         for ancilla, (measure, *reset) in reads.items():
             names = readers[measure.qubits[0]]
             if not reset:
-                names = (_alone(names[0], ancilla, wiring.chip),)
+                names = (_offered(names[0].replace("_reset", ""), "measure", ancilla, wiring.chip),)
             for name, instruction in zip(names, (measure, *reset), strict=False):
                 fast = wiring.chip.target.operation_from_name(name)
                 finished.append(instruction.replace(operation=fast))
@@ -99,10 +108,8 @@ def with_readout(circuit: QuantumCircuit, wiring: Wiring) -> QuantumCircuit:
     return finished
 
 
-def _alone(reader: str, ancilla: int, chip: Chip) -> str:
-    """The same measurement with no reset."""
-    name = reader.replace("_reset", "")
-    return name if chip.offers(name, ancilla) else "measure"
+def _offered(name: str, otherwise: str, ancilla: int, chip: Chip) -> str:
+    return name if chip.offers(name, ancilla) else otherwise
 
 
 def _echo(circuit: QuantumCircuit, seconds: float, wiring: Wiring) -> None:

@@ -22,6 +22,7 @@ NOTABLE_PULL = 1.0  # a bias, in standard errors, from which an effect makes a f
 SCATTER_PHASE = 1.0  # of the least detuning tried: enough to show, and still nearly quadratic
 USUAL_LEAKAGE = 0.01  # per read; ten times what is reported
 LEAKED_MISREAD = 0.02  # how often a leaked ancilla reads as |0⟩
+LEAK_ENDS = 0.02  # the chance per read that it has decayed; a read is some 1% of T1
 MIXTURE_ODDS = 0.05  # that an uncalibrated one is there; higher odds widen all bands for nothing
 CALIBRATION_DOUBT = 0.3  # the share by which it may differ between calibration and the probes
 
@@ -99,6 +100,7 @@ SHOTS_PER_UNKNOWN = 3  # with fewer, the scores' outer products are no Fisher ma
 SCREENING_SHOTS, GROWTH_SHOTS, SETTLING_SHOTS = 1500, 6000, 40_000  # the search's shares
 FIRST_NOISE = 0.1  # of its prior's width; see `Unknowns.cautious_start`
 BLURRED_SHOTS, LEAST_BLUR, MOST_BLUR = 100, 2e-4, 0.2  # see `likelihood.shots.blur_for`
+FALSE_OPTIMUM = 2e-3  # χ² per shot; a real chip misses by less, and a false optimum by far more
 LAGS = 2  # steps over which innovations are tested for memory
 LEAST_VARIANCE = 20.0  # a sum of outcomes with less is too far from normal to judge
 

@@ -30,6 +30,8 @@ _SHIFTED = 0.3
 _CLEAR = 4.0
 # A stray term that adds up to less than this phase over the window is not worth its time.
 _NEGLIGIBLE_PHASE = 0.02
+# The error of a frequency from one shot of the calibration circuits, on simulated Heron chips.
+_CALIBRATED_HERTZ = 12e3
 _DURING_READOUT = ("readout_detuning", "readout_zz")
 
 
@@ -64,6 +66,22 @@ def noise_prior(
     others = {channel: entry for channel, entry in measured.items() if channel.kind not in CHANNELS}
     prior = replace(published, levels=levels, widths=widths, measured=others)
     return _without_learned_terms(prior, experiment)
+
+
+def foreseen_calibration(published: Noise, experiment: Experiment) -> Measured:
+    """What calibration would say of a chip that is as published."""
+    if not (experiment.device.calibration and published.clock):
+        return {}
+    hertz = _CALIBRATED_HERTZ / np.sqrt(experiment.shots)
+    return {
+        channel: (
+            level,
+            0.0
+            if channel.kind in (*DECAYS, *READOUTS)
+            else hertz / published.clock.hertz(channel.kind),
+        )
+        for channel, level in published.levels.items()
+    }
 
 
 def unseparated(prior: Noise, published: Noise, circuits: Circuits) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from qhl.model.experiment import Experiment
 from qhl.planning.forecast import Recommendation
 from qhl.planning.guarantees import Guarantee
+from qhl.planning.options import Option
 from qhl.report.text import aligned, cost_lines
 
 _MOST_ROWS = 20
@@ -22,10 +23,12 @@ class Plan:
     Attributes:
         cost: Circuits, shots and depth by name; for a device, also times in seconds.
         forecasts: For "smooth", "trajectory" and "projective", as far as they apply, each term's
-            expected rms error at equal total shots. Parameters and rates follow. It is
-            infinite for what is undetermined.
+            expected rms error at equal total shots, or on a device at equal QPU time. Parameters
+            and rates follow. It is infinite for what is undetermined.
         recommendation: Its `method`, the best `gamma`, and the `shots` per probe for the target.
         degree, colors: The paper's D, and the colors of its active-neighborhood graph.
+        options: On a device, ways to spend the same QPU time, the best first. Each has its `mode`,
+            `steps`, `duration`, `gamma`, `shots` and forecast `error`.
         guarantee: The paper's bound, if its estimator applies.
     """
 
@@ -38,9 +41,16 @@ class Plan:
     colors: int
     guarantee: Guarantee | None
     notes: tuple[str, ...]
+    options: tuple[Option, ...] = ()
 
     def __repr__(self) -> str:
-        sections = (cost_lines(self.cost), _forecast_lines(self), _paper_lines(self), self.notes)
+        sections = (
+            cost_lines(self.cost),
+            _forecast_lines(self),
+            _option_lines(self),
+            _paper_lines(self),
+            self.notes,
+        )
         return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
@@ -61,7 +71,8 @@ def _forecast_lines(plan: Plan) -> list[str]:
         for term in errors
         if term in worst
     ]
-    lines = ["Forecast rms error, at equal shots in all", *aligned(rows, "<>>>")]
+    equal = "QPU time" if plan.experiment.on_device else "shots in all"
+    lines = [f"Forecast rms error, at equal {equal}", *aligned(rows, "<>>>")]
     lines += [f"  … and {len(errors) - len(worst)} terms with less"] * (len(errors) > len(worst))
     setting = f"With {advice.method}"
     if plan.experiment.mode == "weak":
@@ -72,11 +83,36 @@ def _forecast_lines(plan: Plan) -> list[str]:
     return [*lines, f"{setting}, {need}."]
 
 
+def _option_lines(plan: Plan) -> list[str]:
+    if not plan.options:
+        return []
+    rows = [("  mode", "steps", "duration", "gamma", "shots", "rms error")]
+    rows += [
+        (
+            f"  {o.mode}",
+            str(o.steps),
+            f"{o.duration:.4g}",
+            f"{o.gamma:g}" * bool(o.gamma),
+            f"{o.shots:,}",
+            _number(o.error),
+        )
+        for o in plan.options
+    ]
+    best = plan.options[0]
+    other = next(option for option in plan.options if option.mode != best.mode)
+    setting = f"steps = {best.steps}, duration = {best.duration:.4g}"
+    advice = f"Weak measurements win here, with {setting} and gamma = {best.gamma:g}"
+    if best.mode == "projective":
+        advice = f'Projective runs win here: set {setting} and mode = "projective"'
+    gain = f"The best {other.mode} run has {other.error / best.error:.2g} times the error."
+    return ["The same QPU time, spent otherwise", *aligned(rows, "<>>>>>"), f"{advice}. {gain}"]
+
+
 def _paper_lines(plan: Plan) -> list[str]:
-    lines = [f"The paper's estimator: D = {plan.degree}, colors = {plan.colors}"]
     bound = plan.guarantee
     if bound is None:
-        return lines
+        return []
+    lines = [f"The paper's estimator: D = {plan.degree}, colors = {plan.colors}"]
     shown = np.unique(np.rint(np.geomspace(1, len(bound.times), _TIMES_SHOWN)).astype(int)) - 1
     columns = (bound.smallest_singular_value, bound.statistical, bound.least_bias)
     rows: list[tuple[str, ...]] = [

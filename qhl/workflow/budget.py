@@ -11,7 +11,7 @@ from qhl.files.run_directory import Run
 
 # A job cut short is paid for and returns nothing. With less than this over its estimate that is
 # too likely, and the job is not sent.
-_LEAST_MARGIN = 1.1
+LEAST_MARGIN = 1.1
 # With less than this, a slow load or a second sub-job could still do it, which earns a warning.
 _SAFE_MARGIN = 1.5
 _SAFE_SECONDS = 4.0
@@ -65,7 +65,7 @@ def job_limits(run: Run, estimates: Sequence[float]) -> list[int]:
     room = math.floor(budget - spent.total)
     if sum(roomy) <= room:
         return roomy
-    least = [min(math.ceil(_LEAST_MARGIN * seconds), MAX_SECONDS) for seconds in estimates]
+    least = [min(math.ceil(LEAST_MARGIN * seconds), MAX_SECONDS) for seconds in estimates]
     if sum(least) > room:
         raise InputError(_over_budget(budget, sum(estimates), sum(least), spent))
     spare, wanted = room - sum(least), sum(roomy) - sum(least)

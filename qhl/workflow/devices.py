@@ -21,6 +21,7 @@ from qhl.errors import InputError
 from qhl.files.device_files import DeviceRecord, load_device, save_device
 from qhl.model.experiment import Experiment
 from qhl.records.calibration import Circuits
+from qhl.workflow.budget import LEAST_MARGIN
 
 QPU_SECONDS = "QPU seconds, estimated"
 
@@ -108,7 +109,7 @@ def remember_device(folder: Path, compiled: Compiled, instance: str | None = Non
             ancillas=list(placement.ancillas),
             resets=compiled.wiring.resets,
             own_pass_manager=compiled.own_pass_manager,
-            published_noise=published_noise(compiled),
+            published_noise=published_noise(compiled.experiment, compiled.wiring),
             calibration=chip_snapshot(chip, active_qubits(compiled)),
             edition=compiled.wiring.edition,
             echo=compiled.wiring.echo,
@@ -134,11 +135,11 @@ def placement_text(placement: Placement) -> str:
 
 def device_cautions(compiled: Compiled, cost: Mapping[str, float]) -> list[str]:
     cautions = []
-    if compiled.why_no_echo:
-        cautions.append(f"The readout is not echoed, because {compiled.why_no_echo}.")
+    if compiled.wiring.why_no_echo:
+        cautions.append(f"The readout is not echoed, because {compiled.wiring.why_no_echo}.")
     if cost["duration / shortest T2"] > 1:
         cautions.append("The circuits outlast the shortest T2, so late steps will say little.")
     budget = compiled.experiment.budget
-    if budget is not None and cost[QPU_SECONDS] > budget:
-        cautions.append(f"That is over run.budget, {budget:g} seconds.")
+    if budget is not None and LEAST_MARGIN * cost[QPU_SECONDS] > budget:
+        cautions.append(f"With a margin of a tenth, that is over run.budget, {budget:g} seconds.")
     return cautions

@@ -1,10 +1,14 @@
 """What a run would cost and how precise it would be."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from qhl.circuits.costs import shots_per_job
+from qhl.circuits.compiler import choose_wiring
+from qhl.circuits.costs import forecast_seconds, shots_per_job
 from qhl.circuits.experiment import circuit_bodies
+from qhl.circuits.physical import Wiring
 from qhl.circuits.published import published_noise
 from qhl.circuits.steps import with_step_text
 from qhl.errors import InputError, check_positive
@@ -14,10 +18,12 @@ from qhl.files.resuming import split_shots
 from qhl.machine import single_threaded_blas
 from qhl.model.experiment import Experiment
 from qhl.model.graphs import interaction_degree, neighborhood_graph
+from qhl.model.noise import Noise
 from qhl.planning.forecast import forecast_errors, recommend
 from qhl.planning.guarantees import paper_guarantee
+from qhl.planning.options import Afford, Option, best_options
 from qhl.planning.probes import choose_probes, with_probes
-from qhl.records.expectations import noise_prior
+from qhl.records.expectations import foreseen_calibration, noise_prior
 from qhl.report.plan import Plan
 from qhl.workflow.devices import (
     circuits_of,
@@ -31,6 +37,8 @@ from qhl.workflow.requests import as_experiment, in_file_of
 
 # The forecast follows every record, so the paper's thousands of steps are past it.
 _MAX_FORECAST_STEPS = 400
+# The search for better steps is a dozen forecasts from noisy shots, each of seconds up to here.
+_MAX_OPTION_QUBITS = 5
 
 
 def plan(
@@ -61,13 +69,14 @@ def plan(
         check_fit_is_possible(chosen.setup(), len(probes), chosen.shots)
     duration = chosen.record_times[-1]
     target = float(f"{0.03 / duration:.2g}") if target is None else check_positive(target, "target")
-    cost, noise = _cost(chosen, len(probes)), None
+    cost, afford = _cost(chosen, len(probes)), None
     if chosen.on_device:
         compiled = compile_for(chosen, find_device(chosen, service))
-        size = shots_per_job(compiled)
-        cost |= run_costs(compiled, split_shots(chosen.shots, size))
-        noise = noise_prior(published_noise(compiled), {}, chosen, circuits_of(compiled.wiring))
+        cost |= run_costs(compiled, split_shots(chosen.shots, shots_per_job(compiled)))
+        afford = _at_equal_time(chosen, compiled.wiring)
         notes += [placement_text(compiled.wiring.placement), *device_cautions(compiled, cost)]
+    noise = afford(chosen)[1] if afford else None
+    options: tuple[Option, ...] = ()
     methods = ["projective"]
     if chosen.mode == "weak":
         reason = obstacle(chosen, 10**9)
@@ -79,23 +88,58 @@ def plan(
             notes.append(f"No forecast, because there are more than {_MAX_FORECAST_STEPS} steps.")
         else:
             for method in methods:
-                errors = forecast_errors(chosen, probes, method, noise)
-                forecasts[method] = errors
+                trial, own = chosen, noise
+                if afford and method == "projective":
+                    trial, own = afford(replace(chosen, mode="projective"))
+                forecasts[method] = forecast_errors(trial, probes, method, own)
             best, _ = choose_method(chosen, max(len(probes) * chosen.shots, 10_000))
             advice = recommend(
                 chosen, probes, best if best in methods else methods[0], target, noise
             )
-        try:
+            if afford and chosen.qubits <= _MAX_OPTION_QUBITS:
+                weak = replace(chosen, mode="weak", gamma=chosen.gamma or 1.0)
+                best = (
+                    "smooth" if obstacle(weak, 10**9) or chosen.method == "smooth" else "trajectory"
+                )
+                with suppress(InputError):  # the other mode may not fit on the chip
+                    options = best_options(chosen, probes, best, afford)
+        with suppress(InputError):  # the paper's estimator cannot see every term
             bound = paper_guarantee(
                 chosen, target * math.sqrt(len(terms) or 1), corrected=corrected
             )
-        except InputError as error:
-            notes.append(f"The paper's guarantee does not apply: {str(error).split(': ', 1)[-1]}.")
     if not chosen.hamiltonian and not chosen.planted:
         notes.append("Nothing is programmed, so the forecasts are for H = 0. A guess would help.")
     colors = {color for _, color in neighborhood_graph(terms).nodes(data="color")}
     degree = interaction_degree(chosen.terms)
-    return Plan(chosen, target, cost, forecasts, advice, degree, len(colors), bound, tuple(notes))
+    return Plan(
+        chosen, target, cost, forecasts, advice, degree, len(colors), bound, tuple(notes), options
+    )
+
+
+def _at_equal_time(experiment: Experiment, wiring: Wiring) -> Afford:
+    """Each mode gets its own layout, and each variant the noise of its own circuits."""
+    wirings = {experiment.mode: wiring}
+
+    def price(variant: Experiment) -> tuple[float, Noise]:
+        if variant.mode not in wirings:
+            device = replace(variant.device, ancillas=None)
+            wirings[variant.mode] = choose_wiring(replace(variant, device=device), wiring.chip)
+        published = published_noise(variant, wirings[variant.mode])
+        assert published.clock is not None
+        return forecast_seconds(variant, wirings[variant.mode], published.clock), published
+
+    seconds = experiment.shots * price(experiment)[0]
+
+    def afford(variant: Experiment) -> tuple[Experiment, Noise]:
+        each, published = price(variant)
+        variant = replace(variant, shots=max(1, round(seconds / each)))
+        foreseen, circuits = (
+            foreseen_calibration(published, variant),
+            circuits_of(wirings[variant.mode]),
+        )
+        return variant, noise_prior(published, foreseen, variant, circuits)
+
+    return afford
 
 
 def _cost(experiment: Experiment, probes: int) -> dict[str, float]:

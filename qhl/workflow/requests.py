@@ -61,8 +61,9 @@ def run_request(
         stored = open_run(folder)
         if (stored.manifest.probe_design, stored.experiment.qubits) == (design, chosen.qubits):
             chosen = replace(chosen, probes=stored.experiment.probes)
+    stored_step = open_run(folder).experiment.step if folder and is_run(folder) else None
     with in_file_of(experiment):
-        chosen = with_probes(with_step_text(chosen))
+        chosen = with_probes(with_step_text(chosen, stored_step))
         check_fit_is_possible(chosen.setup(), len(choose_probes(chosen)), chosen.shots)
     return Request(chosen, design)
 

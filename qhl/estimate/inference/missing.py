@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse, special
 
 from qhl.estimate import settings
+from qhl.estimate.inference.mixed_shots import mixture_sizes
 from qhl.estimate.solve.linear import Quadratic, cholesky_plus_identity, sandwich, stacked
 from qhl.estimate.solve.settling import Fit
 from qhl.estimate.unknowns import TRIAL_SHAPES
@@ -36,13 +37,40 @@ def find_missing_terms(fit: Fit, excess: float) -> tuple[list[MissingTerm], floa
         return [], None
     terms, quadratic = _shortlisted(fit, tried)
     score, information, floor = _left_unexplained(fit, quadratic)
+    found, best = _ranked(terms, len(tried), score, information, floor, excess)
+    if (
+        found
+        and fit.likelihood.unknowns.setup.learns_noise
+        and (mixed := mixture_sizes(fit, excess, terms))
+    ):
+        # Leakage or a short T2* would else pass for terms. Their model is rough, so the part of the
+        # score that they take counts as noise in it too.
+        size = len(fit.vector)
+        shared = quadratic.information[size:, :size] @ mixed.response
+        taken = (mixed.mixtures.coupling[size:] + shared) * mixed.chances * mixed.sizes.clip(0)
+        doubt = settings.CALIBRATION_DOUBT**2 * taken @ taken.T / excess
+        return _ranked(
+            terms, len(tried), score - taken.sum(axis=1), information + doubt, floor, excess
+        )
+    return found, best
+
+
+def _ranked(
+    terms: tuple[str, ...],
+    tried: int,
+    score: Floats,
+    information: Floats,
+    floor: Floats,
+    excess: float,
+) -> tuple[list[MissingTerm], float | None]:
+    score = score.copy()
     found: list[MissingTerm] = []
     best = None
     while len(found) < settings.MOST_LISTED:
         blocks = np.arange(len(score)).reshape(-1, TRIAL_SHAPES)
         tests = [_test(score[b], information[np.ix_(b, b)], floor[b], excess) for b in blocks]
         index = int(np.argmin([log_p for log_p, _ in tests]))
-        p_value = -np.expm1(len(tried) * np.log1p(-min(np.exp(tests[index][0]), 1 - 1e-9)))
+        p_value = -np.expm1(tried * np.log1p(-min(np.exp(tests[index][0]), 1 - 1e-9)))
         best = float(p_value) if best is None else best
         if p_value >= settings.SIGNIFICANCE:
             break

@@ -24,19 +24,23 @@ class Effect(NamedTuple):
     pull: float
 
 
+class Sizes(NamedTuple):
+    """The effects' posterior mean and covariance, each one's chance to be there at all, and how
+    the unknowns follow a size."""
+
+    mixtures: Mixtures
+    sizes: Floats
+    covariance: Floats
+    chances: Floats
+    response: Floats
+
+
 def mixed_shot_bias(fit: Fit, own: Curves, excess: float) -> tuple[list[Effect], Floats] | None:
     """The effects that are significant, and the rms bias of each curve from all of them.
     None if the problem is too large to tell."""
-    unknowns = fit.likelihood.unknowns
-    measured = unknowns.expected_noise.measured if unknowns.expected_noise else {}
-    expected = {channel: value for channel, (value, _) in measured.items()}
-    for _ in range(1 if measured else 2):  # the mixture suits a size near the one expected
-        if (mixtures := fit.likelihood.mixtures(fit.vector, expected)) is None:
-            return None
-        sizes, covariance, chances, response = _sizes(fit, mixtures, excess)
-        expected = dict(zip(mixtures.effects, chances * sizes, strict=True))
-        if chances.max() < 0.5:
-            break
+    if (found := mixture_sizes(fit, excess)) is None:
+        return None
+    mixtures, sizes, covariance, chances, response = found
     errors = np.sqrt(covariance.diagonal())
     slopes = (own.slopes @ response).reshape(*own.values.shape, -1)
     biases = slopes * sizes.clip(0)
@@ -49,17 +53,28 @@ def mixed_shot_bias(fit: Fit, own: Curves, excess: float) -> tuple[list[Effect],
     return [Effect(*e) for e, shown in zip(entries, clear, strict=True) if shown], np.sqrt(variance)
 
 
-def _sizes(fit: Fit, mixtures: Mixtures, excess: float) -> tuple[Floats, Floats, Floats, Floats]:
-    """Their posterior mean and covariance, each effect's chance to be there at all, and how the
-    unknowns follow a size.
+def mixture_sizes(fit: Fit, excess: float, terms: tuple[str, ...] = ()) -> Sizes | None:
+    """With the coupling to the trial shapes of `terms` too."""
+    noise = fit.likelihood.unknowns.expected_noise
+    expected = {channel: entry[0] for channel, entry in (noise.measured if noise else {}).items()}
+    for _ in range(1 if expected else 2):  # the mixture suits a size near the one expected
+        if (mixtures := fit.likelihood.mixtures(fit.vector, expected, terms)) is None:
+            return None
+        found = _sizes(fit, mixtures, excess)
+        expected = dict(zip(mixtures.effects, found.chances * found.sizes, strict=True))
+        if found.chances.max() < 0.5:
+            break
+    return found
 
-    Calibration gives a prior where it can. Any other effect is either absent or of a vague size.
-    """
+
+def _sizes(fit: Fit, mixtures: Mixtures, excess: float) -> Sizes:
+    """Calibration gives a prior where it can. Any other effect is absent, or of a vague size."""
     unknowns = fit.likelihood.unknowns
     measured = unknowns.expected_noise.measured if unknowns.expected_noise else {}
     factor, precision, _ = gaussian(fit.smoothed.quadratic, fit.smoothed.prior)
-    response = -factor @ precision.solve(factor.T @ mixtures.coupling)
-    information = (mixtures.information + mixtures.coupling.T @ response) / excess
+    coupling = mixtures.coupling[: unknowns.size]
+    response = -factor @ precision.solve(factor.T @ coupling)
+    information = (mixtures.information + coupling.T @ response) / excess
     means, widths = np.transpose(
         [
             measured.get(effect)
@@ -76,9 +91,5 @@ def _sizes(fit: Fit, mixtures: Mixtures, excess: float) -> tuple[Floats, Floats,
         np.log(2 * errors / widths) + special.log_ndtr(sizes / errors) + (sizes / errors) ** 2 / 2
     )
     chances = special.expit(evidence + np.log(settings.MIXTURE_ODDS))
-    return (
-        sizes,
-        covariance,
-        np.where([e in measured for e in mixtures.effects], 1, chances),
-        response,
-    )
+    chances[[effect in measured for effect in mixtures.effects]] = 1
+    return Sizes(mixtures, sizes, covariance, chances, response)

@@ -6,6 +6,7 @@ import numpy as np
 
 from qhl.errors import InputError
 from qhl.estimate import settings
+from qhl.estimate.estimate import NoiseEstimate
 from qhl.estimate.inference import warnings
 from qhl.estimate.inference.misfit import Data, Misfit, excess_variance, weigh_misfit
 from qhl.estimate.inference.missing import MissingTerm, find_missing_terms
@@ -39,11 +40,12 @@ def judge(fit: Fit, own: Curves, data: Data, fitted: Floats) -> Verdict:
         p_value = None  # passing the test means nothing away from the optimum
     misfit = weigh_misfit(fit, own, data, missing, rejected=rejected)
     notes = [warnings.NO_MIXTURE_TEST] * (misfit.effects is None)
-    causes, slight = list(misfit.freed), list[str]()
+    notable, slight = list[NoiseEstimate](), list[NoiseEstimate]()
     for effect in misfit.effects or ():
-        name = warnings.effect_name(in_units(*effect[:3], unknowns))
-        (causes if rejected or effect.pull > settings.NOTABLE_PULL else slight).append(name)
-    notes += [f"Too slight to matter: {warnings.listed(slight)}."] if slight else []
+        matters = rejected or effect.pull > settings.NOTABLE_PULL
+        (notable if matters else slight).append(in_units(*effect[:3], unknowns))
+    causes = [*misfit.freed, *warnings.effect_names(notable)]
+    notes += [f"There is {name}, too little to matter." for name in warnings.effect_names(slight)]
     word, amount = "untested" if p_value is None else "good", None
     if rejected or causes:
         terms = len(unknowns.setup.unknown_terms)

@@ -49,12 +49,20 @@ def poor_readouts(noise: Sequence[NoiseEstimate]) -> list[str]:
     ]
 
 
-def effect_name(entry: NoiseEstimate) -> str:
-    if entry.name == "T2*":
-        size = f"T2* = {entry.value:.2g} ± {entry.stderr:.1g} {entry.unit or 'units of time'}"
-        return f"a detuning of qubit {entry.qubit} that differs from shot to shot ({size})"
-    size = f"{100 * entry.value:.2g} ± {100 * entry.stderr:.1g}% a read"
-    return f"leakage of qubit {entry.qubit}'s ancilla ({size})"
+def effect_names(entries: Sequence[NoiseEstimate]) -> list[str]:
+    """One phrase for each kind."""
+    scattered = [
+        f"T2* = {e.value:.3g} ± {e.stderr:.1g} {e.unit or 'units of time'} on qubit {e.qubit}"
+        for e in entries
+        if e.name == "T2*"
+    ]
+    leaking = [
+        f"{100 * e.value:.2g} ± {100 * e.stderr:.1g}% a read at qubit {e.qubit}"
+        for e in entries
+        if e.name != "T2*"
+    ]
+    kinds = {"detuning that differs from shot to shot": scattered, "ancilla leakage": leaking}
+    return [f"{kind} ({listed(sizes)})" for kind, sizes in kinds.items() if sizes]
 
 
 def degree(
@@ -91,7 +99,8 @@ def listed(names: Sequence[str]) -> str:
 def step_detunings(entries: Sequence[NoiseEstimate]) -> str:
     return (
         f"During the step's own gates, {_detuned(entries)}. That is a true error of the step, "
-        "which [learn] omits; the fit allows for it. Learn the Z terms to see it in H."
+        "which [learn] omits; the fit allows for it. "
+        "The gates may turn a part of it into learned terms, whose values then include that part."
     )
 
 

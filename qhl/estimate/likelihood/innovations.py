@@ -49,7 +49,7 @@ def tally_innovations(outcomes: Floats, means: Floats) -> Innovations:
     return Innovations(plain, plain_variance, slope, slope_variance, lagged[0], lagged[1])
 
 
-def judge_innovations(by_probe: Sequence[Innovations], fitted: float) -> Goodness:
+def judge_innovations(by_probe: Sequence[Innovations], fitted: float, shots: int) -> Goodness:
     """The worst of the three tests, with its p-value corrected for there being three."""
     each = Innovations(*map(np.array, zip(*by_probe, strict=True)))
     pooled = Innovations(*(part.sum(axis=0) for part in each))
@@ -88,7 +88,8 @@ def judge_innovations(by_probe: Sequence[Innovations], fitted: float) -> Goodnes
         return Goodness(0.0, 0.0, None)
     p_value, chi2, dof, name = min(tests)
     test = chi2_text(name, chi2, dof)
+    gross = max(own - freedom for _, own, freedom, _ in tests) > settings.FALSE_OPTIMUM * shots
     if p_value > settings.SIGNIFICANCE:  # the small tests' χ²/dof scatters so much that it alarms
         _, chi2, dof, _ = tests[0]
     p_value = -np.expm1(len(tests) * np.log1p(-min(p_value, 1 - 1e-9)))
-    return Goodness(chi2, dof, float(p_value), bool(p_value < settings.POOR_FIT), test)
+    return Goodness(chi2, dof, float(p_value), bool(gross and p_value < settings.POOR_FIT), test)

@@ -57,8 +57,11 @@ def leakage_ratios(outcomes: Floats, means: Floats, weak: Flags) -> Floats:
     """g in shape (shot, monitored qubit), from outcomes and their means (shot, step, qubit)."""
     stuck = np.where(outcomes < 0, 1 - settings.LEAKED_MISREAD, settings.LEAKED_MISREAD)
     ratios = np.where(weak, 2 * stuck / np.maximum(1 + outcomes * means, 1e-6), 1.0)
-    from_then_on = np.cumprod(ratios[:, :0:-1].astype(float), axis=1)
-    return np.sum(from_then_on - 1, axis=1)[:, weak.any(axis=0)]
+    ahead, total = np.ones(ratios[:, 0].shape), np.zeros(ratios[:, 0].shape)
+    for step in range(ratios.shape[1] - 1, 0, -1):
+        ahead = ratios[:, step] * (settings.LEAK_ENDS + (1 - settings.LEAK_ENDS) * ahead)
+        total += ahead - 1
+    return total[:, weak.any(axis=0)]
 
 
 def likeliest_size(ratios: Floats) -> float:

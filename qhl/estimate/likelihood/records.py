@@ -85,7 +85,9 @@ class RecordLikelihood:
         padded = np.pad(vector, (0, wider.unknowns.size - len(vector)))
         return judge._quadratic(wider, padded, predicted)
 
-    def mixtures(self, vector: Floats, expected: Mapping[Channel, float]) -> Mixtures | None:
+    def mixtures(
+        self, vector: Floats, expected: Mapping[Channel, float], terms: tuple[str, ...] = ()
+    ) -> Mixtures | None:
         """Each effect adds its own mean records, so this is a linear regression."""
         model, observations = self.model, self.model.observations
         if not model.ladder.always_exact or self.unknowns.setup.qubits > EXACT_QUBITS:
@@ -97,15 +99,22 @@ class RecordLikelihood:
             (np.mean([predict(side) for side in sides], axis=0) - predicted) / step**2
             for sides, step in zip(vectors, steps, strict=True)
         ]
-        stuck = -(observations.step - 1).clip(0) * (1 / observations.strength + predicted)
+        leaked = (
+            -np.expm1(-settings.LEAK_ENDS * (observations.step - 1).clip(0)) / settings.LEAK_ENDS
+        )
+        stuck = -leaked * (1 / observations.strength + predicted)
         for effect in effects[len(columns) :]:
             columns.append(
                 stuck * (observations.records.qubit == effect.qubit) * (observations.strength < 1)
             )
         white = self.whiten(np.transpose(columns))
-        (derivatives,) = model.derivatives(vector, predicted)
+        tried = replace(
+            record_model(self.unknowns.with_trials(terms), observations), slope_region=None
+        )
+        padded = np.pad(vector, (0, tried.unknowns.size - len(vector)))
+        (derivatives,) = tried.derivatives(padded, predicted)
         used, jacobian = derivatives.jacobian()
-        coupling = np.zeros((len(vector), len(effects)))
+        coupling = np.zeros((len(padded), len(effects)))
         coupling[used] = self.whiten(jacobian).T @ white
         score = self.whiten(observations.records.z - predicted) @ white
         return Mixtures(effects, score, white.T @ white, coupling)

@@ -99,7 +99,9 @@ class ShotLikelihood:
         wider = exact_likelihood(self.unknowns.with_trials(terms), self.shots, self.blur)
         return wider.quadratic(np.pad(vector, (0, wider.unknowns.size - len(vector))))
 
-    def mixtures(self, vector: Floats, expected: Mapping[Channel, float]) -> Mixtures:
+    def mixtures(
+        self, vector: Floats, expected: Mapping[Channel, float], terms: tuple[str, ...] = ()
+    ) -> Mixtures:
         wider, vectors, steps = detuned(self.unknowns, vector, expected)
         other, tasks = exact_likelihood(wider, self.shots, self.blur), self._tasks()
         sides = [other.prepared(side) for side in vectors.reshape(-1, wider.size)]
@@ -107,7 +109,9 @@ class ShotLikelihood:
         ratios = list(spread(work, tasks))
         sizes = np.array([likeliest_size(column) for column in np.concatenate(ratios).T])
         scores = [own / (1 + sizes * own) for own in ratios]
-        work = partial(_couplings, self.prepared(vector, slopes=True))
+        tried = exact_likelihood(self.unknowns.with_trials(terms), self.shots, self.blur)
+        padded = np.pad(vector, (0, tried.unknowns.size - len(vector)))
+        work = partial(_couplings, tried.prepared(padded, slopes=True))
         coupling = np.sum(list(spread(work, zip(tasks, scores, strict=True))), axis=0)
         every = np.concatenate(scores)
         information = every.T @ every
@@ -136,7 +140,7 @@ class ShotLikelihood:
         return self
 
     def goodness(self, vector: Floats, fitted: float) -> Goodness:
-        return judge_innovations(self.innovations(vector), fitted)
+        return judge_innovations(self.innovations(vector), fitted, self.shots.total)
 
     def innovations(self, vector: Floats) -> list[Innovations]:
         """For each probe, how its outcomes differ from what each shot's past predicted."""

@@ -60,8 +60,10 @@ class Likelihood(Protocol):
     def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
         """The quadratic of `unknowns.with_trials(terms)`."""
 
-    def mixtures(self, vector: Floats, expected: Mapping[Channel, float]) -> Mixtures | None:
-        """For sizes near those `expected`; None if that would take too long."""
+    def mixtures(
+        self, vector: Floats, expected: Mapping[Channel, float], terms: tuple[str, ...] = ()
+    ) -> Mixtures | None:
+        """Of `unknowns.with_trials(terms)`, for sizes near those `expected`. None if too large."""
 
     def until(self, step: int, vector: Floats) -> Self:
         """The likelihood of the data up to this record time alone, good enough near `vector`."""
