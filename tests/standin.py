@@ -16,7 +16,7 @@ from ibm_quantum_schemas.common.tensor import CompressedTensorModel
 from ibm_quantum_schemas.executor import version_2_0 as schema
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
-from qhl.backends.fake import chip_programs, fake_backend, sample_programs
+from qhl.backends.fake import chip_programs, fake_backend, live_backend, sample_programs
 from qhl.circuits.chip import describe_chip
 from qhl.model.options import NO_EFFECTS
 
@@ -43,6 +43,7 @@ class Service:
     hidden: set = field(default_factory=set)
     on_accept: object = None
     tamper: object = None
+    instructions: tuple = ()
     now: object = time.time
     # When each accepted job arrived, and how many requests were answered with 429.
     arrivals: list = field(default_factory=list)
@@ -74,7 +75,7 @@ class Service:
 
 
 def execute(service, job_id):
-    program, chip = service.program(job_id), describe_chip(fake_backend("fake_kingston"))
+    program, chip = service.program(job_id), describe_chip(live_backend("fake_kingston"))
     items = []
     for index, item in enumerate(program.items):
         circuit = service.tamper(item.circuit) if service.tamper else item.circuit
@@ -105,10 +106,13 @@ def login():
     return {"access_token": f"{part({'alg': 'HS256'})}.{part(claims)}.c2ln", "expires_in": 3600}
 
 
-def device_file(kind):
+def device_file(kind, more=()):
     fake = fake_backend("fake_kingston")
     name = fake.conf_filename if kind == "configuration" else fake.props_filename
-    return json.loads((Path(fake.dirname) / name).read_text()) | {"backend_name": "ibm_kingston"}
+    content = json.loads((Path(fake.dirname) / name).read_text()) | {"backend_name": "ibm_kingston"}
+    for signature in content.get("instruction_signatures", [])[:1]:
+        content["instruction_signatures"] += [signature | {"name": name} for name in more]
+    return content
 
 
 def public(job):
@@ -172,7 +176,7 @@ def answer(service, method, path, query, body):
         return 200, {"devices": [{"name": "ibm_kingston"}]}
     if found := re.fullmatch(r"/backends/ibm_kingston/(\w+)", path):
         return 200, {"state": True, "status": "active"} if found[1] == "status" else device_file(
-            found[1]
+            found[1], service.instructions
         )
     if path == "/instances/usage":
         return 200, service.quota

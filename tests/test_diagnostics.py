@@ -10,7 +10,7 @@ from qiskit.quantum_info import SparsePauliOp
 import qhl
 from qhl.files.tables import records_text
 from qhl.report.text import with_error
-from tests.helpers import averaged, columns
+from tests.helpers import averaged, columns, errors
 
 PROGRAMMED = {"X0": 1.0, "Y1": "0.8 - 0.1*t", "X2": 0.6, "Y0 X1": 0.5, "Z1 Z2": 0.4}
 BASE = qhl.Experiment(
@@ -23,7 +23,8 @@ BASE = qhl.Experiment(
 def test_a_hidden_term_is_ranked_first(method, size, hidden):
     result = qhl.run(replace(BASE, planted={hidden: size}), method=method)
     assert result.suggested_terms == (hidden,)
-    assert result.warnings[0].startswith("The model does not fit")
+    assert (result.fits, result.verdict, result.causes) == (False, "approximate", (hidden,))
+    assert np.abs(errors(result, BASE) / result.stderr).max() < 3.5
     assert hidden in result.warnings[1]
 
 
@@ -73,7 +74,7 @@ def rabi_table(offset):
 def test_late_fast_data_escapes_its_false_optima_and_gives_its_time_offset():
     made = qhl.Experiment(1, constant=["X0"], evolution="continuous", mode="projective")
     assert qhl.fit(rabi_table(0), made).values == pytest.approx(-13, abs=0.02)
-    assert "time_offset" in qhl.fit(rabi_table(0.015), made).warnings[0]
+    assert "a time offset" in qhl.fit(rabi_table(0.015), made).warnings[0]
     result = qhl.fit(rabi_table(0.015), replace(made, learn_time_offset=True))
     assert result.values == pytest.approx(-13, abs=0.04)
     assert result.time_offset[0] == pytest.approx(0.015, abs=3 * result.time_offset[1])

@@ -111,6 +111,13 @@ def test_submit_in_one_process_and_collect_in_another(ibm, tmp_path):
     assert b'"t1"' in (tmp_path / "run" / "jobs" / "job-0001.json").read_bytes()
 
 
+def test_a_device_that_reads_and_resets_at_once_gets_that_and_the_echo(ibm):
+    ibm.instructions, ibm.first_state = ("measure_reset_2",), "Completed"
+    result = qhl.run("e.toml", "run", yes=True)
+    counts = ibm.program("job0").items[0].circuit.count_ops()
+    assert (counts["measure_reset_2"], counts["x"], result.verdict) == (7, 14, "good")
+
+
 def test_a_kill_between_submitting_and_recording_repeats_nothing(ibm, command):
     submitting = process(*SUBMIT)
     ibm.on_accept = lambda: (submitting.kill(), submitting.wait())

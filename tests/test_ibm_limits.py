@@ -68,7 +68,7 @@ def test_late_charges_of_retried_jobs_and_cancelled_duplicates_count(ibm):
     submit()
     ibm.set_state("job1", "Failed")
     submit(retry=True)
-    assert committed() == (0, 4 * 35, 0)
+    assert committed() == (0, 4 * 36, 0)
     ibm.usage = {"job0": charge(7), "job1": charge(20)}
     ibm.finish()
     qhl.collect("run")
@@ -78,7 +78,7 @@ def test_late_charges_of_retried_jobs_and_cancelled_duplicates_count(ibm):
 def test_a_charge_that_cannot_be_read_counts_at_the_limit(ibm):
     ibm.first_state, ibm.intercept = "Completed", answering("GET", "/metrics", *[BROKEN] * 99)
     submit()
-    with pytest.raises(qhl.InputError, match="after 70 already"):
+    with pytest.raises(qhl.InputError, match="after 72 already"):
         submit(20, shots=500)
 
 
@@ -119,7 +119,7 @@ def test_the_first_releases_jobs_count_at_their_limit_until_asked_about(ibm):
         released = json.loads((FORMAT_1 / "jobs" / path.name).read_text())["attempts"]
         assert attempts[0].keys() == released[0].keys()
         path.write_text(json.dumps({"attempts": attempts}))
-    assert (committed(), budget.committed(open_run(FORMAT_1))) == ((0, 70, 0), (0, 72, 0))
+    assert (committed(), budget.committed(open_run(FORMAT_1))) == ((0, 72, 0), (0, 72, 0))
     submit(9, shots=500)
     assert committed() == (6, 3, 0)
 
@@ -134,7 +134,7 @@ def test_a_damaged_record_of_costs_is_refused(tmp_path, cost):
 
 
 @pytest.mark.parametrize(
-    ("seconds", "expected", "thin"), [(6, 3, True), (20, 10, False), (500, 35, False)]
+    ("seconds", "expected", "thin"), [(6, 3, True), (20, 10, False), (500, 36, False)]
 )
 def test_the_caps_share_the_budget(ibm, capsys, seconds, expected, thin):
     submit(seconds)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import qhl
+from qhl.files.run_directory import FORMAT
 
 ROOT = Path(__file__).parents[1]
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format-1"
@@ -69,6 +70,6 @@ def test_a_newer_format_and_a_damaged_batch_are_refused(command, tmp_path):
     status, _, error = command("fit", run, "--out", tmp_path / "out")
     assert (status, "batch-0001.npz" in error) == (2, True)
     manifest = json.loads((run / "run.json").read_text())
-    (run / "run.json").write_text(json.dumps(manifest | {"format": 2}))
+    (run / "run.json").write_text(json.dumps(manifest | {"format": FORMAT + 1}))
     status, _, error = command("fit", run, "--out", tmp_path / "out")
     assert (status, "upgrade qhl" in error) == (2, True)

@@ -10,7 +10,7 @@ from qhl.estimate.likelihood.observations import observe
 from qhl.estimate.likelihood.shots import shot_likelihood
 from qhl.estimate.methods import choose_method
 from qhl.estimate.unknowns import make_unknowns
-from qhl.model.noise import Noise, qubit_levels
+from qhl.model.noise import Noise, on, qubit_levels
 from tests import oracles
 from tests.helpers import averaged, blind, coverage, errors, rms
 from tests.oracles import LOPSIDED, PROBES
@@ -103,7 +103,7 @@ def test_noise_is_learned_with_the_hamiltonian(method):
     assert result.fits
     assert np.abs(errors(result, made) / result.stderr).max() < 3.5
     for entry in result.noise:
-        truth = getattr(NOISE, entry.name.replace("gain", "loss"))[entry.qubit]
+        truth = NOISE.levels.get(on(entry.name.replace("gain", "loss"), entry.qubit), 0.0)
         assert abs(entry.value - (1 - truth if "gain" in entry.name else truth)) < 4 * entry.stderr
     assert not qhl.fit(shots, replace(made, learn_noise=False)).fits
 

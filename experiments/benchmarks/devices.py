@@ -60,8 +60,8 @@ def planted() -> None:
             f"{t} {found[t].difference:.3f} ± {found[t].stderr:.3f}" for t in PLANTED
         )
         print(
-            f"  {backend}, n = {qubits}, echo {echo}, {qpu_seconds(experiment):.0f} QPU s: {values}; "
-            f"flagged {list(result.significant_terms)}; {result.verdict}",
+            f"  {backend}, n = {qubits}, echo {echo}, {qpu_seconds(experiment):.0f} QPU s: "
+            f"{values}; flagged {list(result.significant_terms)}; {result.verdict}",
             flush=True,
         )
 
@@ -112,8 +112,9 @@ def starter() -> None:
         result, seconds = timed(qhl.run, own)
         print(
             f"  {backend}, {effects}: {result.verdict}, flagged {list(result.significant_terms)}, "
-            f"suggested {list(result.suggested_terms)}, median stderr {np.median(result.stderr):.3f}, "
-            f"band holds what was planted {np.mean(np.abs(pulls(result, own)) < 1.96):.0%}; {seconds:.0f} s",
+            f"suggested {list(result.suggested_terms)}, "
+            f"median stderr {np.median(result.stderr):.3f}, band holds what was planted "
+            f"{np.mean(np.abs(pulls(result, own)) < 1.96):.0%}; {seconds:.0f} s",
             flush=True,
         )
 

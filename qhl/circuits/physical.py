@@ -68,7 +68,26 @@ def probe_angles(bloch: Floats) -> Floats:
 
 def on_chip(circuits: list[QuantumCircuit], chip: Chip) -> list[QuantumCircuit]:
     layout = list(range(chip.target.num_qubits))
+    if "cx" in chip.target and "ecr" in chip.target:
+        circuits = [_oriented(circuit, chip) for circuit in circuits]
     return translated(circuits, chip.target, initial_layout=layout, routing_method="none")
+
+
+def _oriented(circuit: QuantumCircuit, chip: Chip) -> QuantumCircuit:
+    """On a chip with two kinds of coupler, the transpiler cannot turn a gate around."""
+    turned = circuit.copy_empty_like()
+    for instruction in circuit.data:
+        pair = [circuit.find_bit(qubit).index for qubit in instruction.qubits]
+        if instruction.name not in ("cx", "cz") or any(
+            chip.offers(n, *pair) for n in ("cx", "ecr")
+        ):
+            turned.append(instruction)
+            continue
+        changed = pair if instruction.name == "cx" else pair[:1]
+        turned.h(changed)
+        turned.cx(*pair[::-1])
+        turned.h(changed)
+    return turned
 
 
 def apply_step(circuit: QuantumCircuit, step: Step, wiring: Wiring) -> None:

@@ -72,8 +72,13 @@ def _fit(shots: Shots | None, records: Records, noise: Noise | None, setup: Setu
             own = noise or (
                 vague_noise(setup, observations.times[-1]) if setup.learns_noise else None
             )
-            if own and method != "trajectory":  # on average a qubit's own outcome only dephases it
-                own = own.without(on("outcome_phase", q, source=q) for q in range(setup.qubits))
+            if own and method != "trajectory":
+                # On average, a qubit's own outcome only dephases it. And with no bounds on the
+                # rates, flipping that nothing else tells of is depolarizing less dephasing.
+                alike = [on("outcome_phase", q, source=q) for q in range(setup.qubits)]
+                own = own.without(
+                    alike + [on("flipping", q) for q in range(setup.qubits) if not noise]
+                )
             return make_unknowns(setup, observations, own, nodes)
 
         if method == "trajectory" and shots is not None:

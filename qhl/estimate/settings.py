@@ -24,6 +24,7 @@ USUAL_LEAKAGE = 0.01  # per read; ten times what is reported
 LEAKED_MISREAD = 0.02  # how often a leaked ancilla reads as |0⟩
 LEAK_ENDS = 0.02  # the chance per read that it has decayed; a read is some 1% of T1
 MIXTURE_ODDS = 0.05  # that an uncalibrated one is there; higher odds widen all bands for nothing
+MIMICKED = 1e-3  # the share of its information that is always left; the derivatives' accuracy
 CALIBRATION_DOUBT = 0.3  # the share by which it may differ between calibration and the probes
 
 # The prior of a function

@@ -176,6 +176,9 @@ def vague_noise(setup: Setup, duration: float) -> Noise:
         channels += [on("preparation", qubit) for qubit in qubits]
         channels += [on("pair_depolarizing", *pair) for pair in pairs]
         channels += [on("outcome_phase", qubit, source=qubit) for qubit in ancilla_owners(setup)]
+        # The readout may have been echoed. A rate that is asked for must not have to share with it.
+        if ancilla_owners(setup) and not setup.learn_rates:
+            channels += [on("flipping", qubit) for qubit in qubits]
     widths = {channel: vague_width(channel.kind, duration) for channel in channels}
     return Noise(dict.fromkeys(channels, 0.0), widths)
 

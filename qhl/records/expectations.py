@@ -42,6 +42,7 @@ def noise_prior(
     duration = experiment.record_times[-1]
     levels, widths = dict[Channel, float](), dict[Channel, float]()
     vague = vague_noise(experiment, duration) if circuits.edition == 1 else Noise({})
+    vague = vague.without(channel for channel in vague.levels if channel.kind == "flipping")
     for channel, level in {**vague.levels, **published.levels}.items():
         value, error = measured.get(channel, (level, None))
         if channel.kind == FAILED_BRIDGE:
@@ -106,12 +107,14 @@ def _turn_width(
         return None  # the ancilla then holds the parity of all outcomes so far, which is random
     if kind != STEP_DETUNING and circuits.echo and (error is None or abs(value) < _CLEAR * error):
         return None
+    learned = channel.pauli in experiment.varying_terms + experiment.constant
+    # The first edition's calibration cannot tell a step's phase from the readout's.
+    if kind in _DURING_READOUT and learned and (error is None or circuits.edition == 1):
+        return None
     if error is not None:
         return float(np.hypot(error, _SHIFTED * value * (kind == STEP_DETUNING)))
     if kind == "outcome_phase" or published.clock is None:
         return vague_width(kind, duration)
-    if kind in _DURING_READOUT and channel.pauli in experiment.varying_terms + experiment.constant:
-        return None
     return _UNKNOWN_HERTZ[kind] / published.clock.hertz(kind)
 
 

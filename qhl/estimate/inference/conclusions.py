@@ -64,7 +64,7 @@ def conclude(method: str, optima: Optima, data: Data, said: list[str]) -> Estima
     doubts += [warnings.step_detunings(omitted)] if omitted else []
     doubts += [blindspot.message for blindspot in blindspots] + warnings.poor_readouts(noise)
     notes = verdict.notes + ([warnings.during_readout(apart)] if apart else [])
-    suggested = [entry.term for entry in verdict.missing] + [f"Z{e.qubit}" for e in omitted]
+    suggested = [entry.term for entry in verdict.misfit.missing] + [f"Z{e.qubit}" for e in omitted]
     chi2, dof = fit.goodness[:2]
     return Estimate(
         method=method,
@@ -81,7 +81,9 @@ def conclude(method: str, optima: Optima, data: Data, said: list[str]) -> Estima
         chi2_per_dof=None if chi2 is None or dof < 1 else chi2 / dof,
         unidentifiable=tuple(name for name in (*terms, *setup.parameters) if name in lost),
         suggested_terms=tuple(dict.fromkeys(suggested)),
-        suggested_as_functions=tuple(entry.term for entry in verdict.missing if entry.varies),
+        suggested_as_functions=tuple(
+            entry.term for entry in verdict.misfit.missing if entry.varies
+        ),
         noise=tuple(noise),
         time_offset=offset,
         warnings=tuple(dict.fromkeys([*doubts, *said])),

@@ -9,7 +9,7 @@ from scipy import special
 
 from qhl.errors import InputError
 from qhl.estimate import settings
-from qhl.estimate.inference.missing import MissingTerm
+from qhl.estimate.inference.missing import MissingTerm, find_missing_terms
 from qhl.estimate.inference.mixed_shots import Effect, mixed_shot_bias
 from qhl.estimate.inference.posterior import Curves, curves
 from qhl.estimate.solve.descent import Goodness, Likelihood
@@ -38,6 +38,7 @@ class Misfit(NamedTuple):
     Attributes:
         stderr: The errors with the misfit in them.
         shifts: How far the values moved.
+        missing: The terms that are lacking once the other causes are freed.
         freed: The causes that turned out to be there.
         effects: Those among them that mix shots; None if they could not be tested.
         unexplained: The misfit that is left then, as a share of the records' size.
@@ -45,6 +46,7 @@ class Misfit(NamedTuple):
 
     stderr: Floats
     shifts: Floats
+    missing: list[MissingTerm]
     freed: list[str]
     effects: list[Effect] | None
     unexplained: float
@@ -64,9 +66,21 @@ def excess_variance(goodness: Goodness) -> float:
 def weigh_misfit(
     fit: Fit, own: Curves, data: Data, missing: Sequence[MissingTerm], *, rejected: bool
 ) -> Misfit:
-    """A rejected model is fitted again with the terms that it lacks, noise and a time offset.
-    Effects that mix shots are tested wherever noise is learned, since they can pass for a fit."""
-    wide = (_freed_fit(fit, data, missing) if rejected and not fit.failure else None) or fit
+    """A rejected model is fitted again with noise and a time offset, and then with the terms that
+    it still lacks. Effects that mix shots are tested wherever noise is learned, since they can
+    pass for a good fit."""
+    wide, freed = fit, list[str]()
+    if rejected and not fit.failure:
+        setup = fit.likelihood.unknowns.setup
+        noisy, shifted = setup.learns_noise or data.affords_noise, setup.evolution == "continuous"
+        wide = _refitted(fit, data, replace(setup, learn_noise=noisy, learn_time_offset=shifted))
+        if freed := _clear_causes(wide, own):  # these would also pass for terms
+            missing = find_missing_terms(wide, excess_variance(wide.goodness))[0]
+        setup = wide.likelihood.unknowns.setup
+        for entry in missing:
+            setup = with_term(setup, entry.term, varies=entry.varies)
+        wide = _refitted(wide, data, setup)
+        freed = [*(entry.term for entry in missing), *_clear_causes(wide, own)]
     unknowns, excess = wide.likelihood.unknowns, excess_variance(wide.goodness)
     wider = own if wide is fit else curves(unknowns, wide.smoothed, wide.vector)
     effects: list[Effect] | None = []
@@ -76,16 +90,11 @@ def weigh_misfit(
         variance = variance + bias**2
     rows = [wider.targets.index(target) for target in own.targets]
     shifts = wider.values[rows] - own.values
-    clear = np.abs(wider.values - wider.expected)[:, -1] > settings.CLEAR * np.sqrt(variance[:, -1])
-    new = [t for t, seen in zip(wider.targets, clear, strict=True) if seen and t not in own.targets]
-    freed = [entry.term for entry in missing] * (wide is not fit)
-    freed += ["noise"] * any(t.kind != "term" and t != TIME_OFFSET for t in new)
-    freed += ["a time offset"] * (TIME_OFFSET in new)
     stderr = np.maximum(
         np.sqrt(variance[rows] + shifts**2), np.sqrt(excess_variance(fit.goodness)) * own.stderr
     )
     left = _unexplained(data.records, data.predict(wide)) if rejected else 0.0
-    return Misfit(stderr, shifts, freed, effects, left)
+    return Misfit(stderr, shifts, list(missing), freed, effects, left)
 
 
 def with_term(setup: AnySetup, term: str, *, varies: bool) -> AnySetup:
@@ -98,22 +107,28 @@ def with_term(setup: AnySetup, term: str, *, varies: bool) -> AnySetup:
     return replace(kept, learn=(*setup.varying_terms, term), constant=constant)
 
 
-def _freed_fit(fit: Fit, data: Data, missing: Sequence[MissingTerm]) -> Fit | None:
-    old = fit.likelihood.unknowns
-    setup = replace(
-        old.setup,
-        learn_noise=old.setup.learns_noise or data.affords_noise,
-        learn_time_offset=old.setup.evolution == "continuous",
-    )
-    for entry in missing:
-        setup = with_term(setup, entry.term, varies=entry.varies)
-    if setup == old.setup:
-        return None
+def _refitted(fit: Fit, data: Data, setup: Setup) -> Fit:
+    if setup == fit.likelihood.unknowns.setup:
+        return fit
     try:
         likelihood = data.likelihood(setup)
         return settle(likelihood, *_carried_over(fit, likelihood.unknowns))
     except InputError:  # the wider model does not fit in memory
-        return None
+        return fit
+
+
+def _clear_causes(wide: Fit, own: Curves) -> list[str]:
+    """Of noise and a time offset, those that only the wider fit has, and clearly needs."""
+    unknowns, causes = wide.likelihood.unknowns, []
+    new = [t for t in unknowns.owners if t not in own.targets and t.kind not in ("term", "stray")]
+    groups = {"noise": set(new) - {TIME_OFFSET}, "a time offset": set(new) & {TIME_OFFSET}}
+    for name, targets in ((name, targets) for name, targets in groups.items() if targets):
+        entries = np.eye(unknowns.size)[sorted(map(unknowns.column, targets))]
+        values = entries @ wide.vector
+        chi2 = values @ np.linalg.solve(wide.smoothed.covariance(entries), values)
+        if special.chdtrc(len(values), chi2 / excess_variance(wide.goodness)) < settings.POOR_FIT:
+            causes.append(name)
+    return causes
 
 
 def _carried_over(fit: Fit, new: Unknowns) -> tuple[Floats, list[Floats]]:

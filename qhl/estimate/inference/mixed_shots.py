@@ -74,7 +74,10 @@ def _sizes(fit: Fit, mixtures: Mixtures, excess: float) -> Sizes:
     factor, precision, _ = gaussian(fit.smoothed.quadratic, fit.smoothed.prior)
     coupling = mixtures.coupling[: unknowns.size]
     response = -factor @ precision.solve(factor.T @ coupling)
-    information = (mixtures.information + coupling.T @ response) / excess
+    # Where the unknowns can mimic an effect, the rough derivatives leave any small difference.
+    strengths, ways = np.linalg.eigh(mixtures.information + coupling.T @ response)
+    floor = settings.MIMICKED * np.diag(mixtures.information.diagonal())
+    information = (ways * strengths.clip(0) @ ways.T + floor) / excess
     means, widths = np.transpose(
         [
             measured.get(effect)

@@ -26,7 +26,6 @@ class Verdict(NamedTuple):
     test: str
     amount: float | None
     causes: list[str]
-    missing: list[MissingTerm]
     misfit: Misfit
     warnings: list[str]
     notes: list[str]
@@ -39,6 +38,7 @@ def judge(fit: Fit, own: Curves, data: Data, fitted: Floats) -> Verdict:
     if fit.failure and not rejected:
         p_value = None  # passing the test means nothing away from the optimum
     misfit = weigh_misfit(fit, own, data, missing, rejected=rejected)
+    doubts += [warnings.lacking(misfit.missing)] if misfit.missing else []
     notes = [warnings.NO_MIXTURE_TEST] * (misfit.effects is None)
     notable, slight = list[NoiseEstimate](), list[NoiseEstimate]()
     for effect in misfit.effects or ():
@@ -67,7 +67,7 @@ def judge(fit: Fit, own: Curves, data: Data, fitted: Floats) -> Verdict:
         doubts = [said, *doubts, *(stray_records(data.records, fitted) if rejected else ())]
     doubts += [warnings.PATTERN] * bool(goodness.doubtful and goodness.chi2 is None)
     doubts += [warnings.NO_SCATTER] * bool(np.isnan(excess_variance(goodness)))
-    return Verdict(word, p_value, test, amount, causes, missing, misfit, doubts, notes)
+    return Verdict(word, p_value, test, amount, causes, misfit, doubts, notes)
 
 
 def _tests(fit: Fit) -> tuple[list[MissingTerm], float | None, str, list[str]]:
@@ -80,4 +80,4 @@ def _tests(fit: Fit) -> tuple[list[MissingTerm], float | None, str, list[str]]:
     if p_value is not None and missing_p is not None:
         test = "the search for missing terms" if missing_p < p_value else test
         p_value = either(p_value, missing_p)
-    return missing, p_value, test, [warnings.lacking(missing)] if missing else []
+    return missing, p_value, test, []

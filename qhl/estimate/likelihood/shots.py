@@ -52,32 +52,19 @@ class ShotLikelihood:
 
     @cached_property
     def limits(self) -> Limits:
-        """Probabilities need rates of at least zero, and a readout's loss to exceed its offset.
-
-        Where the model has no flipping, an echo's shows as depolarizing with half as much
-        dephasing taken off, and that much is allowed.
-        """
+        """Probabilities need rates of at least zero, and a readout's loss to exceed its offset."""
         unknowns, bounds, pairs = self.unknowns, self.unknowns.bounds.copy(), []
         unit, zero = sparse.eye_array(unknowns.size, format="csr"), np.zeros(1)
 
-        def at_least_zero(own: Channel, share: float, other: Channel) -> Limits:
-            row = share * unit[[unknowns.column(own)]] + unit[[unknowns.column(other)]]
-            return Limits(
-                row, -share * unknowns.expected(own, zero) - unknowns.expected(other, zero)
-            )
-
         for target, (index, *_) in unknowns.owners.items():
-            hides_flipping = (
-                target.kind == "dephasing"
-                and not unknowns.setup.learn_rates
-                and target._replace(kind="flipping") not in unknowns.owners
-            )
-            if hides_flipping:
-                pairs.append(at_least_zero(target, 2, target._replace(kind="depolarizing")))
-            elif target.kind in DECAYS:
-                bounds[unknowns.blocks[index], 0] = -unknowns.expected(target, zero)[0]
-            elif target.kind in READOUTS and (loss := READOUTS[target.kind].within):
-                pairs += [at_least_zero(target, s, target._replace(kind=loss)) for s in (1, -1)]
+            level = unknowns.expected(target, zero)
+            if target.kind in DECAYS:
+                bounds[unknowns.blocks[index], 0] = -level[0]
+            elif target.kind in READOUTS and (name := READOUTS[target.kind].within):
+                loss = target._replace(kind=name)
+                own, other = (unit[[unknowns.column(t)]] for t in (target, loss))
+                room = unknowns.expected(loss, zero)
+                pairs += [Limits(other + sign * own, -room - sign * level) for sign in (1, -1)]
         rows, floors = zip(box_limits(bounds), *pairs, strict=True)
         return Limits(sparse.vstack(rows, format="csr"), np.concatenate(floors))
 
