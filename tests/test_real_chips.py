@@ -138,7 +138,7 @@ def test_a_failed_reset_negates_the_bridged_term_and_dephases_its_qubit(term):
         hamiltonian=drive,
         constant=list(drive),
         gamma=0,
-        probes=["Z0+ X1-" if term == "Y0 Y1" else "Z0+ Y1-"],
+        probes=["Z0+ Y1-" if term == "Z0 Z1" else "Z0+ X1-"],
         steps=10,
         duration=3,
     )

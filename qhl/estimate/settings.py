@@ -16,6 +16,7 @@ POOR_GAIN = 0.7  # working readout is far better
 DRIFT = 1e-6  # the p-value for repeated rows; small, since they may share their shots
 
 WRONG = 0.2  # a misfit, or a shift when it is mended, by the size of the records or the terms
+GATE_BIAS = 0.04  # of a pair's depolarizing; see `inference.misfit`. From simulated bridges
 NOTABLE_PULL = 1.0  # a bias, in standard errors, from which an effect makes a fit approximate
 
 # Effects that mix shots

@@ -36,10 +36,10 @@ def conclude(method: str, optima: Optima, data: Data, said: list[str]) -> Estima
     fit = optima.fits[0]
     unknowns, fitted = fit.likelihood.unknowns, data.predict(fit)
     setup, terms = unknowns.setup, unknowns.setup.unknown_terms
-    plain = curves(unknowns, fit.smoothed, fit.vector)
-    verdict = judge(fit, plain, data, fitted)
+    verdict = judge(fit, curves(unknowns, fit.smoothed, fit.vector), data, fitted)
+    fit, plain = verdict.misfit[:2]
     widening = verdict.misfit.stderr / np.maximum(plain.stderr, 1e-300)
-    own, sizes, blindspots, posterior = _error_bars(optima, plain, data.records, widening)
+    own, sizes, blindspots, posterior = _error_bars(optima, fit, plain, data.records, widening)
     lost = {name for blindspot in blindspots for name in blindspot.names}
     differences, fast, rates, offset = [], [], {}, None
     for row, target in enumerate(own.targets):
@@ -100,22 +100,28 @@ def conclude(method: str, optima: Optima, data: Data, said: list[str]) -> Estima
 
 
 def _error_bars(
-    optima: Optima, plain: Curves, records: Records, widening: Floats
+    optima: Optima, shown: Fit, plain: Curves, records: Records, widening: Floats
 ) -> tuple[Curves, list[float | None], list[Blindspot], Posterior]:
     """The curves with their final errors; the errors of sizes whose sign alone is open; what the
     data leaves open; and the joint posterior."""
     fit, unknowns = optima.fits[0], optima.fits[0].likelihood.unknowns
-    each = [plain, *(curves(unknowns, other.smoothed, other.vector) for other in optima.fits[1:])]
+    each, taken_out = [plain], plain.slopes @ (shown.vector - fit.vector)
+    for other in optima.fits[1:]:
+        found = curves(unknowns, other.smoothed, other.vector)
+        shift = taken_out.reshape(found.values.shape)
+        each.append(
+            found._replace(values=found.values + shift, intercepts=found.intercepts + shift)
+        )
     blindspots = list(rotating_frames(unknowns.setup, records))
     turning = {name for blindspot in blindspots for name in blindspot.names}
     flat = [*flat_directions(fit, each[0].stderr[:, -1]), *loose_parameters(fit)]
     blindspots += [spot for spot in flat if not (spot.names and turning.issuperset(spot.names))]
     lost = np.isin(each[0].names, [name for blindspot in flat for name in blindspot.names])
-    shown = np.where(lost[:, None] | bool(fit.failure), np.nan, widening)
-    own, *rivals = (other._replace(stderr=shown * other.stderr) for other in each)
+    factors = np.where(lost[:, None] | bool(fit.failure), np.nan, widening)
+    own, *rivals = (other._replace(stderr=factors * other.stderr) for other in each)
     covered = cover(own, rivals, optima.chances, optima.symmetries)
     sizes = [e if covered.size_only[i] else None for i, e in enumerate(own.stderr[:, -1].tolist())]
-    smoothed = (other.smoothed._replace(marginals=[]) for other in optima.fits)
+    smoothed = (other.smoothed._replace(marginals=[]) for other in (shown, *optima.fits[1:]))
     joint = Posterior(
         tuple(zip(smoothed, each, strict=True)), covered.chances, covered.signs, widening
     )

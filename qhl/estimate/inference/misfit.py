@@ -1,5 +1,6 @@
 """How much a misfit matters: how far each value moves when its likely causes are freed."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
@@ -17,6 +18,7 @@ from qhl.estimate.solve.settling import Fit, settle
 from qhl.estimate.unknowns import TIME_OFFSET, Unknowns
 from qhl.model.arrays import Floats
 from qhl.model.setup import Setup
+from qhl.model.terms import support
 from qhl.records.averaged import Records
 
 AnySetup = TypeVar("AnySetup", bound=Setup)
@@ -33,10 +35,10 @@ class Data(NamedTuple):
 
 
 class Misfit(NamedTuple):
-    """`stderr` and `shifts` belong to the fit's curves.
+    """The fit to show, which is net of effects that mix shots, with its curves.
 
     Attributes:
-        stderr: The errors with the misfit in them.
+        stderr: Their errors with the misfit in them.
         shifts: How far the values moved.
         missing: The terms that are lacking once the other causes are freed.
         freed: The causes that turned out to be there.
@@ -44,6 +46,8 @@ class Misfit(NamedTuple):
         unexplained: The misfit that is left then, as a share of the records' size.
     """
 
+    fit: Fit
+    curves: Curves
     stderr: Floats
     shifts: Floats
     missing: list[MissingTerm]
@@ -84,17 +88,21 @@ def weigh_misfit(
     unknowns, excess = wide.likelihood.unknowns, excess_variance(wide.goodness)
     wider = own if wide is fit else curves(unknowns, wide.smoothed, wide.vector)
     effects: list[Effect] | None = []
-    variance = excess * wider.stderr**2
+    variance = excess * wider.stderr**2 + _gate_bias(wider)[:, None] ** 2
     if unknowns.setup.learns_noise and not wide.failure and np.isfinite(excess):
-        effects, bias = mixed_shot_bias(wide, wider, excess) or (None, 0.0 * variance)
-        variance = variance + bias**2
+        effects = None
+        if bias := mixed_shot_bias(wide, wider, excess):
+            effects, variance = bias.effects, variance + bias.doubt**2
+            if bias.corrected is not wide:
+                wider = curves(unknowns, bias.corrected.smoothed, bias.corrected.vector)
+                fit, own = (bias.corrected, wider) if wide is fit else (fit, own)
     rows = [wider.targets.index(target) for target in own.targets]
     shifts = wider.values[rows] - own.values
     stderr = np.maximum(
         np.sqrt(variance[rows] + shifts**2), np.sqrt(excess_variance(fit.goodness)) * own.stderr
     )
     left = _unexplained(data.records, data.predict(wide)) if rejected else 0.0
-    return Misfit(stderr, shifts, list(missing), freed, effects, left)
+    return Misfit(fit, own, stderr, shifts, list(missing), freed, effects, left)
 
 
 def with_term(setup: AnySetup, term: str, *, varies: bool) -> AnySetup:
@@ -105,6 +113,17 @@ def with_term(setup: AnySetup, term: str, *, varies: bool) -> AnySetup:
         return replace(kept, constant=tuple(dict.fromkeys((*setup.constant, term))))
     constant = tuple(other for other in setup.constant if other != term)
     return replace(kept, learn=(*setup.varying_terms, term), constant=constant)
+
+
+def _gate_bias(own: Curves) -> Floats:
+    """A real error strikes between a coupling's gates, and on a bridge it spoils the next record
+    too. The model has it after them, which biases the terms nearby in proportion."""
+    worst: dict[int, float] = defaultdict(float)
+    for target, values in zip(own.targets, own.values, strict=True):
+        for qubit in support(target.pauli) if target.kind == "pair_depolarizing" else ():
+            worst[qubit] = max(worst[qubit], values[-1])
+    near = [max(worst[q] for q in support(t.pauli)) if t.kind == "term" else 0 for t in own.targets]
+    return settings.GATE_BIAS * np.array(near)
 
 
 def _refitted(fit: Fit, data: Data, setup: Setup) -> Fit:

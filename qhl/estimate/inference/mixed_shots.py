@@ -1,5 +1,6 @@
 """Leakage, and detuning that differs from shot to shot: their sizes, and their bias."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,11 @@ from qhl.estimate import settings
 from qhl.estimate.inference.posterior import Curves
 from qhl.estimate.likelihood.mixtures import Mixtures
 from qhl.estimate.solve.linear import gaussian
-from qhl.estimate.solve.settling import Fit
+from qhl.estimate.solve.settling import Fit, smooth_all
 from qhl.model.arrays import Floats
 from qhl.model.noise import LEAKAGE
+
+_LIKELY = 0.5
 
 
 class Effect(NamedTuple):
@@ -35,9 +38,17 @@ class Sizes(NamedTuple):
     response: Floats
 
 
-def mixed_shot_bias(fit: Fit, own: Curves, excess: float) -> tuple[list[Effect], Floats] | None:
-    """The effects that are significant, and the rms bias of each curve from all of them.
-    None if the problem is too large to tell."""
+class Bias(NamedTuple):
+    """The significant `effects`, and the fit with the bias of all taken out. That is a first-order
+    correction by a rough model, so each curve's `doubt` is as large as the correction itself."""
+
+    effects: list[Effect]
+    corrected: Fit
+    doubt: Floats
+
+
+def mixed_shot_bias(fit: Fit, own: Curves, excess: float) -> Bias | None:
+    """None if the problem is too large to tell."""
     if (found := mixture_sizes(fit, excess)) is None:
         return None
     mixtures, sizes, covariance, chances, response = found
@@ -50,7 +61,13 @@ def mixed_shot_bias(fit: Fit, own: Curves, excess: float) -> tuple[list[Effect],
     pulls = np.abs(biases[named, -1] / own.stderr[named, -1:]).max(axis=0, initial=0)
     clear = len(sizes) * special.ndtr(-sizes / errors) < settings.POOR_FIT
     entries = zip(mixtures.effects, sizes.tolist(), errors.tolist(), pulls.tolist(), strict=True)
-    return [Effect(*e) for e, shown in zip(entries, clear, strict=True) if shown], np.sqrt(variance)
+    effects = [Effect(*entry) for entry, shown in zip(entries, clear, strict=True) if shown]
+    if chances.max() > _LIKELY:
+        likely, quadratic = chances * sizes.clip(0), fit.smoothed.quadratic
+        net = replace(quadratic, score=quadratic.score - mixtures.coupling @ likely)
+        smoothed = smooth_all(fit.likelihood.unknowns, net, fit.smoothed.prior)
+        fit = replace(fit, smoothed=smoothed, vector=fit.vector + response @ likely)
+    return Bias(effects, fit, np.sqrt(variance))
 
 
 def mixture_sizes(fit: Fit, excess: float, terms: tuple[str, ...] = ()) -> Sizes | None:
@@ -62,7 +79,7 @@ def mixture_sizes(fit: Fit, excess: float, terms: tuple[str, ...] = ()) -> Sizes
             return None
         found = _sizes(fit, mixtures, excess)
         expected = dict(zip(mixtures.effects, found.chances * found.sizes, strict=True))
-        if found.chances.max() < 0.5:
+        if found.chances.max() < _LIKELY:
             break
     return found
 

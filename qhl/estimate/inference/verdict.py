@@ -49,7 +49,7 @@ def judge(fit: Fit, own: Curves, data: Data, fitted: Floats) -> Verdict:
     word, amount = "untested" if p_value is None else "good", None
     if rejected or causes:
         terms = len(unknowns.setup.unknown_terms)
-        added = np.maximum(misfit.stderr**2 - own.stderr**2, 0)[:terms, :-1]
+        added = np.maximum(misfit.stderr**2 - misfit.curves.stderr**2, 0)[:terms, :-1]
         amount = float(np.sqrt(added.mean(axis=1).max(initial=0)))
         largest = np.sqrt(np.mean(own.values[:terms, :-1] ** 2, axis=1)).max(initial=0)
         scale = max(largest, np.abs(unknowns.programmed).max(initial=0), 1 / unknowns.duration)
