@@ -1,5 +1,5 @@
 OPENQASM 3.0;
-// A step that only waits. Fitting Z and ZZ terms to it finds detunings and static coupling.
+// A step that only waits. Z reads cannot see what it does; experiments/idle.toml reads X and Y.
 include "stdgates.inc";
 qubit[2] q;
 

@@ -28,8 +28,9 @@ if TYPE_CHECKING:
     from qhl.workflow.jobs import cancel, collect, status, submit
     from qhl.workflow.planning import plan
     from qhl.workflow.running import export, run, simulate, sweep
+    from qhl.workflow.using import compare, read_result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DeviceOptions",
@@ -47,6 +48,7 @@ __all__ = [
     "chain",
     "choose_probes",
     "collect",
+    "compare",
     "export",
     "fit",
     "interaction_graph",
@@ -58,6 +60,7 @@ __all__ = [
     "plan",
     "read_data",
     "read_experiment",
+    "read_result",
     "ring",
     "run",
     "simulate",
@@ -88,6 +91,7 @@ _HOMES = {
     "workflow.jobs": ("cancel", "collect", "status", "submit"),
     "workflow.planning": ("plan",),
     "workflow.running": ("export", "run", "simulate", "sweep"),
+    "workflow.using": ("compare", "read_result"),
 }
 
 

@@ -205,6 +205,41 @@ def export(file: Path, /, *, out: Path) -> None:
     print(f"Wrote {len(paths) - 1} OpenQASM files and {paths[-1]}")
 
 
+@app.command(sort_key=9)
+def correct(folder: Path, /, *, out: Path) -> None:
+    """Write the experiment file that cancels the errors found. Running it tests what is left.
+
+    Args:
+        folder: The folder that holds the result.
+        out: The new experiment file.
+    """
+    from qhl.workflow.using import write_correction
+
+    result = write_correction(folder, out)
+    for warning in result.warnings:
+        _warn(warning)
+    names = ", ".join(result.significant_terms)
+    done = f"cancels {names}" if names else "changes nothing, as no error is significant"
+    print(f"Wrote {out}, which {done}. Next: qhl run {out} --out checked")
+
+
+@app.command(sort_key=10)
+def compare(a: Path, b: Path, /, *, out: Path | None = None) -> None:
+    """Show what changed between two results.
+
+    Args:
+        a: The folder of the earlier result.
+        b: The folder of the later one.
+        out: Where to save the plot: a PNG, PDF or SVG file, or a folder.
+    """
+    comparison = qhl.compare(a, b)
+    for warning in comparison.warnings:
+        _warn(warning)
+    print(comparison.table())
+    if out is not None:
+        print(f"Plot: {comparison.save(out)}")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 when done, 2 for bad input, 1 for any other failure."""
     for stream in (sys.stdout, sys.stderr):

@@ -1,29 +1,41 @@
 """The result that users hold: an estimate that can show, convert and save itself."""
 
+import math
 import pickle
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
-from qhl.errors import InputError, check_integer, check_number, shown
+from qhl.circuits.correction import Errors, corrected_circuits, corrected_hamiltonian
+from qhl.circuits.steps import with_step_text
+from qhl.dynamics.prediction import predicted_draws
+from qhl.errors import InputError, check_integer, check_number, located, shown
 from qhl.estimate.estimate import Estimate
+from qhl.estimate.inference.posterior import Draws
 from qhl.files.disk import StrPath, as_path, locked, write_atomically
 from qhl.files.experiment_file import experiment_text, sampled
 from qhl.files.results import REPORT, check_results_folder, coefficient_rows, write_tables
+from qhl.files.saved import save_estimate
 from qhl.machine import require_memory, single_threaded_blas
-from qhl.model.arrays import Floats
-from qhl.model.experiment import Experiment
-from qhl.model.hamiltonian import as_terms, coefficient_table, with_values
-from qhl.report import page, plots, text
+from qhl.model.arrays import Flags, Floats
+from qhl.model.experiment import MAX_STEPS, Experiment
+from qhl.model.hamiltonian import as_hamiltonian, as_terms, with_values
+from qhl.model.probes import parse_probe
+from qhl.model.setup import Setup, missed_areas
+from qhl.report import exports, page, plots, text
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import SparsePauliOp
+
+_PREDICTION_DRAWS = 500  # which give an error to 3%
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +66,10 @@ class Result(Estimate):
         unidentifiable: Terms and named parameters that this data cannot determine.
         suggested_terms: Terms that the model seems to lack, most significant first.
         suggested_as_functions: Those of them that seem to change in time.
+        angles, infidelity: Each term's mean difference as a gate's angle per step, with its error.
+            And where the circuit is the model, the step's `coherent` and `incoherent` process
+            infidelity, with `coherent_stderr` and `incoherent_stderr`.
+        physical_qubits: Where the system ran on a device, or None.
         time_offset: Its value and standard error, if it was learned.
         valid_until: The time past which a large system's truncation spoils the result, if any.
         noise: Each figure's `name`, `qubit`, `value` and `stderr`, averaged over the window, with
@@ -74,17 +90,15 @@ class Result(Estimate):
         return page.answer_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Functions that cannot be pickled, such as lambdas, become their samples."""
+        """Functions that cannot be pickled, such as lambdas, become their samples. The posterior
+        becomes its draws, which depend on no internal class."""
+        state = {f.name: getattr(self, f.name) for f in fields(self)}
+        state |= {"posterior": self.posterior and Draws(self.posterior.pool)}
         try:
             pickle.dumps(self.experiment)
         except (pickle.PicklingError, AttributeError, TypeError):
-            experiment = sampled(self.experiment, float(self.records.time.max()))
-            if callable(experiment.step):
-                from qhl.circuits.steps import with_step_text
-
-                experiment = with_step_text(experiment)
-            return vars(self) | {"experiment": experiment}
-        return vars(self)
+            state["experiment"] = with_step_text(sampled(self.experiment, self.end))
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle lacks the later attributes."""
@@ -93,42 +107,159 @@ class Result(Estimate):
             "verdict", {True: "good", False: "wrong", None: "untested"}[self.fits]
         )
 
+    @property
+    def end(self) -> float:
+        """The end of the measured window."""
+        if len(self.records):
+            return float(self.records.time.max())
+        return float(self.times[-1] + self.times[0] * (self.method != "local"))
+
     def at(self, time: float) -> dict[str, float]:
         """Every coefficient at a time in the window, those that were not learned included.
 
-        A time past `valid_until` is refused.
+        Where the circuit is the model, they are those of its errors. A time past `valid_until` is
+        refused.
         """
-        end = float(self.records.time.max())
-        if not 0 <= check_number(time, "time") <= end * (1 + 1e-9):
-            raise InputError(f"time: {time:g} lies outside the measured window, 0 to {end:g}")
-        held = self.times <= (end if self.valid_until is None else self.valid_until) * (1 + 1e-9)
+        self._check_time(check_number(time, "time"), "time")
+        setup, at = self._learned_setup, np.array([time])
+        known = dict(zip(setup.terms, setup.applied(setup.terms, at)[:, 0].tolist(), strict=True))
+        for term in self._missed:  # what no step applied did not run
+            known[term] = setup.applied([term], setup.midpoints[setup.step_at(at)]).item()
+        gaps = self._gaps(self.values[None])(at)[0, :, 0].tolist()
+        return known | {term: known[term] + gap for term, gap in zip(self.terms, gaps, strict=True)}
+
+    def predict(self, probe: str, observable: Any, times: ArrayLike) -> tuple[Floats, Floats]:
+        """Means and standard errors under the learned H(t), with no monitoring and no noise.
+
+        The state evolves as the experiment did, in its own steps if it has them. If only constants
+        were learned, the times may pass the measured window.
+
+        Args:
+            probe: The initial state, such as "X0+ Z1-".
+            observable: A term such as "Z0 Z1", a mapping of terms to numbers, or a SparsePauliOp.
+            times: One or several. The results have their shape. An error is NaN if an
+                undetermined term leaves it unknown.
+        """
+        setup, shape = self._learned_setup, np.shape(times)
+        with located("probe"):
+            probe = parse_probe(probe, setup.qubits)
+        with located("observable"):
+            given = as_hamiltonian(
+                {observable: 1} if isinstance(observable, str) else observable, setup.qubits
+            )
+            weights = {term: check_number(value, repr(term)) for term, value in given.items()}
+        at = np.array([check_number(time, "times", minimum=0) for time in np.ravel(times)])
+        if not len(at):
+            return at, at
+        if (
+            setup.varying_terms
+            or setup.parameters
+            or self.valid_until
+            or isinstance(setup.step, tuple)
+        ):
+            self._check_time(float(at.max()), "times")
+        elif setup.evolution != "continuous":
+            steps = max(1, math.ceil(at.max() / setup.dt - 1e-9))
+            setup = replace(
+                setup,
+                steps=check_integer(steps, "times, in steps", maximum=MAX_STEPS),
+                duration=steps * setup.dt,
+            )
+        draws = self.values[None] if self.posterior is None else self.sample(_PREDICTION_DRAWS)
+        known = self.posterior is not None and np.isfinite(draws[:, :, self._held]).all()
+        found, cut_off = predicted_draws(
+            setup, self._gaps(draws if known else self.values[None]), probe, weights, at
+        )
+        stderr = np.hypot(found.std(axis=0), cut_off) if known else np.full(len(at), np.nan)
+        return found.mean(axis=0).reshape(shape), stderr.reshape(shape)
+
+    def corrected_step(self) -> Any:
+        """What to program so that the significant errors cancel. The others are left alone.
+
+        With a step of your own it is a QuantumCircuit, or a list of one for each step if they
+        differ. Errors go into the angles of its gates where they can. Otherwise it is a
+        Hamiltonian, as `Experiment` takes it.
+        """
+        if self.verdict == "wrong" or not self.converged:
+            raise InputError(
+                "this result cannot be trusted, so it gives no correction; see its warnings"
+            )
+        if not (self.experiment.hamiltonian or self.experiment.errors):
+            raise InputError("this fit was blind, so there is nothing programmed to correct")
+        gaps, stderr = (
+            dict(zip(self.terms, part, strict=True))
+            for part in (self.values - self.programmed, self.stderr)
+        )
+        errors = Errors(self.times, gaps, stderr, self.significant_terms)
+        if self.experiment.step is None:
+            return corrected_hamiltonian(self.experiment, errors)
+        if len(self.times) < self.experiment.step_count:
+            raise InputError("the data ends before the last step, so that one has no correction")
+        circuits = corrected_circuits(self.experiment, errors)
+        return circuits[0] if len(circuits) == 1 else circuits
+
+    def to_qutip(self, *, monitoring: bool = False) -> tuple[Any, list[Any]]:
+        """H(t) and the jump operators of the learned decay, with qubit 0 as the first factor:
+
+            hamiltonian, jumps = result.to_qutip()
+            qutip.mesolve(hamiltonian, state, times, jumps)
+
+        With `monitoring`, the jumps include the weak measurements.
+        """
+        return exports.qutip_model(self, self.at, self.valid_until or self.end, monitoring)
+
+    def to_noise_model(self, step: int = 1) -> Any:
+        """An Aer NoiseModel with the errors and decay of this step, from 1, and readout errors.
+
+        It follows any operation on all qubits that has the label "step":
+
+            circuit.unitary(Operator(step), circuit.qubits, label="step")
+        """
+        return exports.aer_model(
+            self, self.at, check_integer(step, "step", maximum=len(self.times)) - 1
+        )
+
+    @cached_property
+    def _learned_setup(self) -> Setup:
+        setup, numbers = self.experiment.setup(), {n: p.value for n, p in self.parameters.items()}
+        return replace(setup, hamiltonian=with_values(setup.hamiltonian, numbers))
+
+    @cached_property
+    def _missed(self) -> list[str]:
+        return list(missed_areas(self._learned_setup))
+
+    @property
+    def _held(self) -> Flags:
+        return self.times <= (self.end if self.valid_until is None else self.valid_until) * (
+            1 + 1e-9
+        )
+
+    def _check_time(self, time: float, place: str) -> None:
+        if not 0 <= time <= self.end * (1 + 1e-9):
+            raise InputError(
+                f"{place}: {time:g} lies outside the measured window, 0 to {self.end:g}"
+            )
         if self.valid_until is not None and not (
-            time <= self.valid_until * (1 + 1e-9) and held.any()
+            time <= self.valid_until * (1 + 1e-9) and self._held.any()
         ):
             raise InputError(
-                f"time: is {time:g}, but the result holds only up to t = {self.valid_until:g}"
+                f"{place}: is {time:g}, but the result holds only up to t = {self.valid_until:g}"
             )
-        numbers = {name: entry.value for name, entry in self.parameters.items()}
-        hamiltonian, terms = (
-            with_values(self.experiment.hamiltonian, numbers),
-            self.experiment.terms,
-        )
-        known = coefficient_table(hamiltonian, terms, np.array([time]))[:, 0]
-        coefficients = dict(zip(terms, known.tolist(), strict=True))
-        # Only the difference is interpolated, so programmed edges stay sharp.
-        times = self.times[held]
-        gaps = (self.values[:, held] - coefficient_table(hamiltonian, self.terms, times)).T
+
+    def _gaps(self, draws: Floats) -> Callable[[Floats], Floats]:
+        """From the formulas. Only these are interpolated, so programmed edges stay sharp."""
+        times = self.times[self._held]
+        gaps = draws[:, :, self._held] - self._learned_setup.applied(self.terms, times)
         if not self.terms:
-            return coefficients
-        gap = make_interp_spline(times, gaps, min(3, len(times) - 1), check_finite=False)(time)
-        for term, value in zip(self.terms, gap.tolist(), strict=True):
-            coefficients[term] += value
-        return coefficients
+            return lambda at: np.zeros((len(draws), 0, len(at)))
+        spline = make_interp_spline(times, gaps, min(3, len(times) - 1), axis=2, check_finite=False)
+        return lambda at: spline(np.minimum(at, self.end))
 
     def sample(self, count: int, seed: int | np.random.Generator = 0) -> Floats:
         """Joint draws of all learned coefficients, in shape (draw, term, time).
 
         They take in every smoothing, and any sign that is open. They are NaN where `stderr` is.
+        They come from a stored pool of up to 2,000, so more than that repeat.
         """
         if self.posterior is None:
             raise InputError("this result holds no joint posterior; fit with smooth or trajectory")
@@ -137,7 +268,9 @@ class Result(Estimate):
         count = check_integer(count, "count")
         require_memory(50 * count * self.values.size, "the draws", "ask for fewer")
         with single_threaded_blas():
-            return np.where(np.isnan(self.stderr), np.nan, self.posterior.draw(count, seed))
+            pool = self.posterior.pool
+        picks = np.resize(seed.permutation(len(pool)), count)
+        return np.where(np.isnan(self.stderr), np.nan, pool[picks])
 
     def to_sparse_pauli_op(self, time: float) -> "SparsePauliOp":
         """H(time)."""
@@ -191,7 +324,7 @@ class Result(Estimate):
         return plots.residual_figure(self)
 
     def save(self, out: StrPath) -> None:
-        """Write coefficients.csv, summary.json and report.html into a folder."""
+        """Write coefficients.csv, summary.json, report.html and result.npz into a folder."""
         folder = as_path(out, "out")
         check_results_folder(folder, dict(self.fingerprints))
         with locked(folder):
@@ -201,5 +334,7 @@ class Result(Estimate):
 def write_result(folder: Path, result: Result) -> None:
     """For a caller that has checked the folder and holds its lock."""
     write_tables(folder, result, dict(result.fingerprints))
+    with single_threaded_blas():
+        save_estimate(folder, result, result.experiment)
     html = page.report_html(result, result.provenance, experiment_text(result.experiment))
     write_atomically(folder / REPORT, html)

@@ -30,11 +30,11 @@ from qhl.backends.seeding import check_independent
 from qhl.circuits.chip import describe_chip
 from qhl.circuits.compiler import compile_experiment
 from qhl.circuits.experiment import circuit_bodies
-from qhl.circuits.gates import STANDARD_GATES, as_circuit
 from qhl.circuits.physical import Wiring, apply_step
 from qhl.circuits.placement import Placement
 from qhl.circuits.steps import evolution_steps, with_step_text
 from qhl.circuits.translation import translated
+from qhl.gates.standard import STANDARD_GATES, as_circuit
 
 HEADER = 'OPENQASM 3.0;\ninclude "stdgates.inc";\n'
 SMALL_GATES = sorted(name for name, gate in STANDARD_GATES.items() if gate.num_qubits in (1, 2))

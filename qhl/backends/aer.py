@@ -17,7 +17,7 @@ from qhl.circuits.translation import translated
 from qhl.errors import InputError, QhlError, explained, shown
 from qhl.machine import require_memory, spread, thread_count
 from qhl.model.experiment import Experiment
-from qhl.planning.probes import choose_probes
+from qhl.planning.probes import circuit_probes
 from qhl.records.shots import Shots
 
 AER_BATCH = 1000
@@ -81,7 +81,7 @@ def _run_one(
 
 def shots_from_blocks(blocks: Sequence[NDArray[np.uint8]], experiment: Experiment) -> Shots:
     """From one block for each circuit of `build_circuits`. Each fills its own bits."""
-    probes = choose_probes(experiment)
+    probes = circuit_probes(experiment)
     by_probe = np.array(blocks).reshape(len(probes), -1, *blocks[0].shape)
     packed = np.bitwise_or.reduce(by_probe, axis=1)
     return Shots(probes, experiment.step_count, experiment.qubits, tuple(packed))

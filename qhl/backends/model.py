@@ -16,7 +16,7 @@ from qhl.model.arrays import Integers
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
 from qhl.model.noise import Noise
-from qhl.planning.probes import choose_probes
+from qhl.planning.probes import circuit_probes
 from qhl.records.shots import Shots
 
 _SHOTS_AT_ONCE = 2048
@@ -27,9 +27,11 @@ _MAX_OUTCOMES = 4e9
 
 
 def model_source(experiment: Experiment) -> Source:
-    if experiment.step is not None:
-        raise InputError('time.step: is a circuit, so it needs "aer" or a device, not "model"')
-    probes = choose_probes(experiment)
+    if experiment.step is not None and not experiment.errors:
+        raise InputError(
+            'time.step: beside [hamiltonian] or a learn list, it needs "aer" or a device'
+        )
+    probes = circuit_probes(experiment)
     outcomes = len(probes) * experiment.shots * experiment.step_count * experiment.qubits
     averages = (
         experiment.evolution == "continuous"
@@ -51,7 +53,13 @@ def sample_counts(
     """The number of ones at each (probe, step, qubit), as if each record had shots of its own."""
     strengths = step_strengths(experiment)
     least_noise = 1 / (max(strengths.max(), 1e-9) * np.sqrt(experiment.shots))
-    z = exact_expectations(experiment, probes, tolerance=0.03 * least_noise)
+    bases, qubits = experiment.bases, range(experiment.qubits)
+    axes = tuple(dict.fromkeys(["Z", *bases]))
+    names = [f"{axis}{qubit}" for axis in axes for qubit in qubits]
+    found = exact_expectations(experiment, probes, names, tolerance=0.03 * least_noise)
+    found = found.reshape(len(probes), -1, len(axes), len(qubits))
+    along = np.resize([axes.index(basis) for basis in bases], len(probes))
+    z = np.where(strengths == 1, found[np.arange(len(probes)), :, along], found[:, :, 0])
     chance = np.clip((1 - strengths * z) / 2, 0, 1)
     return np.random.default_rng(seed).binomial(count, chance * (strengths > 0))
 

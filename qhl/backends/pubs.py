@@ -11,7 +11,7 @@ from qhl.circuits.compiler import Compiled
 from qhl.errors import QhlError
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
-from qhl.planning.probes import choose_probes
+from qhl.planning.probes import circuit_probes
 from qhl.records.calibration import round_counts
 from qhl.records.shots import Shots, pack, unpack
 
@@ -32,7 +32,7 @@ def batch_from_pubs(
     blocks: Sequence[NDArray[np.uint8]], experiment: Experiment, shots: int, *, resets: bool
 ) -> Batch:
     """Each block has the shape (row of values, shot, byte)."""
-    probes, steps, qubits = choose_probes(experiment), experiment.step_count, experiment.qubits
+    probes, steps, qubits = circuit_probes(experiment), experiment.step_count, experiment.qubits
     count = steps if experiment.mode == "projective" else 1
     expected = [(len(probes), shots, -(-steps * qubits // 8))] * count
     shapes = [block.shape for block in blocks]

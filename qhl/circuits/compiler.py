@@ -6,11 +6,12 @@ from itertools import accumulate, compress, pairwise
 from typing import Any, NamedTuple
 
 import networkx as nx
+import numpy as np
 from qiskit import QuantumCircuit
 
 from qhl.circuits.calibration import calibration_circuits
 from qhl.circuits.chip import Chip
-from qhl.circuits.experiment import circuit_bodies
+from qhl.circuits.experiment import circuit_bodies, reading_angles, turn_for_reading
 from qhl.circuits.physical import (
     Wiring,
     apply_step,
@@ -31,7 +32,7 @@ from qhl.model.experiment import Experiment
 from qhl.model.measurement import ancilla_owners, step_strengths
 from qhl.model.probes import bloch_vectors
 from qhl.model.terms import support
-from qhl.planning.probes import choose_probes
+from qhl.planning.probes import circuit_probes
 
 
 class Pub(NamedTuple):
@@ -79,7 +80,8 @@ def compile_experiment(
         experiment, chip, placement, fast=fast_readout, scheduled=scheduled
     )
     circuits = circuits or on_chip(list(_probe_circuits(experiment, steps, wiring)), chip)
-    angles = probe_angles(bloch_vectors(choose_probes(experiment)))
+    angles = probe_angles(bloch_vectors(circuit_probes(experiment)))
+    angles = np.hstack([angles, reading_angles(experiment)])
     return Compiled(
         experiment,
         wiring,
@@ -165,6 +167,8 @@ def _probe_circuits(
         circuit.barrier(wiring.placement.qubits)
         apply_step(circuit, step, wiring)
         measured = circuit.copy() if experiment.mode == "projective" else circuit
+        if strengths[index, 0] == 1:
+            turn_for_reading(measured, wiring.placement.system, experiment)
         measure_step(measured, strengths[index], index * experiment.qubits, wiring)
         if experiment.mode == "projective" or index == len(steps) - 1:
             yield measured

@@ -8,7 +8,7 @@ from qhl.circuits.timing import circuit_seconds
 from qhl.errors import InputError
 from qhl.model.experiment import Experiment
 from qhl.model.noise import Clock
-from qhl.planning.probes import choose_probes
+from qhl.planning.probes import circuit_probes
 from qhl.records.calibration import round_counts
 
 # IBM's published limits for one job, and its overhead.
@@ -30,7 +30,7 @@ def seconds_per_shot(compiled: Compiled) -> float:
 
 def forecast_seconds(experiment: Experiment, wiring: Wiring, clock: Clock) -> float:
     """About `seconds_per_shot`, with no need to compile."""
-    chip, steps, probes = wiring.chip, experiment.step_count, len(choose_probes(experiment))
+    chip, steps, probes = wiring.chip, experiment.step_count, len(circuit_probes(experiment))
     cycle, window = sum(clock) * experiment.dt, clock.readout * experiment.dt
     read = max(chip.duration("measure", (qubit,)) for qubit in wiring.placement.system)
     lengths = np.arange(1, steps + 1) if experiment.mode == "projective" else np.array([steps])

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from qhl.dynamics import lane_kernels
-from qhl.dynamics.channels import Channel, exponentials
+from qhl.dynamics.channels import BASIS_TURNS, Channel, exponentials
 from qhl.dynamics.kernels import Program
 from qhl.dynamics.lane_kernels import Readings
 from qhl.dynamics.lanes import LANES
@@ -18,7 +18,7 @@ from qhl.dynamics.system import complete_system
 from qhl.dynamics.tables import Tables, amplitude_tables, amplitudes, pauli_expectations
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.measurement import step_strengths
-from qhl.model.noise import TURNS
+from qhl.model.noise import ROTATIONS, TURNS
 from qhl.model.setup import Setup
 from qhl.records.shots import pack
 
@@ -43,17 +43,19 @@ class Filter:
     step: Integers
     qubit: Integers
     steer: Integers
+    bases: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Pass:
-    """A filter with numbers in it, ready for the kernels."""
+    """A filter with numbers in it, ready for the kernels. The probes take the programs in turn, one
+    for each basis."""
 
     tables: Tables
     initial: Floats
-    program: Program
+    programs: list[Program]
     readings: Readings
-    inverses: Floats
+    inverses: list[Floats]
     parameters: int
 
 
@@ -62,7 +64,7 @@ def build_filter(
 ) -> Filter:
     """A state-vector filter if there are no noise channels, and else a mixed-state one."""
     qubits = experiment.qubits
-    pure = all(channel.kind in ("term", "monitor") for channel in channels)
+    pure = all(channel.kind in (*ROTATIONS, "monitor") for channel in channels)
     if pure:
         tables, initial = amplitude_tables(channels, qubits), amplitudes(probes)
         z_rows = np.zeros(qubits, dtype=int)
@@ -98,6 +100,7 @@ def build_filter(
         np.insert(no_measurement, at, step),
         np.insert(no_measurement, at, qubit),
         np.insert(steer, at, -1),
+        experiment.bases,
     )
 
 
@@ -154,9 +157,17 @@ def prepare_pass(
         rows = sparse.vstack(
             [stacked[order], sparse.diags_array(kept_share) @ of_offset[bit]], format="csr"
         )
-    program = make_program(plan.channels, channel, turns, rows)
-    inverses = exponentials(plan.channels, channel, -turns)
-    return Pass(plan.tables, plan.initial, program, readings, inverses, rows.shape[1])
+    # The basis turns that count are those after the last step's gates, if that is read directly.
+    turning = np.array([own.kind == "basis" for own in plan.channels])[channel] & direct.any()
+    turning[np.flatnonzero(turning)[: -len(set(channel[turning])) or None]] = False
+    programs, inverses = [], []
+    for basis in plan.bases:
+        axis, angle = BASIS_TURNS.get(basis, ("", 0.0))
+        about = np.array([own.pauli[0] == axis for own in plan.channels])[channel]
+        own_turns = np.where(turning & about, angle * (0.5 if plan.pure else 1.0), turns)
+        programs.append(make_program(plan.channels, channel, own_turns, rows))
+        inverses.append(exponentials(plan.channels, channel, -own_turns))
+    return Pass(plan.tables, plan.initial, programs, readings, inverses, rows.shape[1])
 
 
 def draw_shots(
@@ -164,7 +175,8 @@ def draw_shots(
 ) -> NDArray[np.uint8]:
     """Packed shots of `width` bits; those that the pass does not measure stay 0."""
     draws = random.random((-(-count // LANES), len(run.readings.bit), LANES), dtype=np.float32)
-    lane_kernels.sample(run.tables, run.program, run.readings, run.initial[probe], draws)
+    program = run.programs[probe % len(run.programs)]
+    lane_kernels.sample(run.tables, program, run.readings, run.initial[probe], draws)
     bits = np.zeros((count, width), dtype=np.uint8)
     bits[:, run.readings.bit] = _by_shot(draws < 0, count)
     return pack(bits)
@@ -178,8 +190,9 @@ def follow_shots(
     blocks = -(-len(packed) // LANES)
     expected = np.zeros((blocks * means, len(run.readings.bit), LANES), dtype=np.float32)
     scores = np.zeros((blocks * (run.parameters > 0), run.parameters, LANES), dtype=np.float32)
+    basis = probe % len(run.programs)
     total = lane_kernels.follow(
-        run.tables, run.program, run.readings, run.inverses, run.initial[probe],
+        run.tables, run.programs[basis], run.readings, run.inverses[basis], run.initial[probe],
         np.require(packed, requirements=["C", "W"]), expected, scores,
     )  # fmt: skip
     return total, _by_shot(expected, len(packed)), _by_shot(scores, len(packed))

@@ -65,7 +65,7 @@ def make_patches(
     if region is None:
         return [whole_patch(channels, observables, probes)]
     states = [eigenstates(probe) for probe in probes]
-    graph = qubit_graph(len(states[0]), (c.pauli for c in channels if c.kind == "term"))
+    graph = qubit_graph(len(states[0]), (c.pauli for c in channels if c.kind in ("term", "gate")))
     channels_on, observed_at = defaultdict(list), defaultdict(list)
     for number, channel in enumerate(channels):
         channels_on[min(support(channel.pauli))].append(number)

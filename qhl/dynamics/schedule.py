@@ -1,8 +1,9 @@
 """The order, times and weights in which the channels act."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import groupby
 
 import numpy as np
@@ -13,6 +14,7 @@ from qhl.model.arrays import Floats, Integers
 from qhl.model.hamiltonian import INSTANT, coefficient_table, hamiltonian_edges
 from qhl.model.measurement import weak_strength
 from qhl.model.noise import DECAYS, FAILED_BRIDGE, TURNS
+from qhl.model.rotations import Rotation, occurrences, shares
 from qhl.model.setup import Setup
 from qhl.model.terms import commute, flipped_qubits, support
 
@@ -50,48 +52,80 @@ class Schedule:
 
 def trotter_schedule(experiment: Setup, channels: Sequence[Channel]) -> Schedule:
     """The very steps that the circuits apply. Qubits idle, and so decay, after each readout."""
-    steps, dt, terms = experiment.step_count, experiment.dt, _numbers(channels, "term")
-    evolve = [(term, dt) for term in terms]
-    if experiment.evolution == "trotter2" and terms:
-        halves = [(term, dt / 2) for term in terms[:-1]]
-        evolve = [*halves, evolve[-1], *reversed(halves)]
-    monitoring = np.full(steps, dt)
+    dt, first = experiment.dt, _numbers(channels, *_START)
+    monitoring = np.full(experiment.step_count, dt)
     monitoring[-1] *= experiment.final == "weak"
-    before = [
-        *_with_its_noise(evolve, experiment, channels),
-        *((number, dt) for number in _numbers(channels, *_DRIVEN)),
-        *((number, monitoring) for number in _monitors(experiment, channels)),
-        *((number, dt) for number in _numbers(channels, "tap")),
-    ]
     # An outcome's mean is the strength times Z. Its turn comes first, while that Z still holds.
     strengths = weak_strength(experiment.monitoring, dt)
     sources = {number: channels[number].source for number in _numbers(channels, *_IDLE)}
-    step = [
-        *before,
-        *((n, dt * strengths[source]) for n, source in sources.items() if source is not None),
-        *((n, dt) for n, source in sources.items() if source is None),
-    ]
-    first = _numbers(channels, *_START)
-    weights = np.zeros((steps, len(step)))
-    for column, (_, weight) in enumerate(step):
-        weights[:, column] = weight
-    return Schedule(
-        np.append(first, np.tile([number for number, _ in step], steps)).astype(int),
-        np.append(np.full(len(first), dt / 2), np.repeat(experiment.midpoints, len(step))),
-        np.append(np.ones(len(first)), weights),
-        len(first) + np.append(0, len(step) * np.arange(steps) + len(before)),
-    )
+    after = [(n, dt * strengths[source]) for n, source in sources.items() if source is not None]
+    after += [(n, dt) for n, source in sources.items() if source is None]
+    parts = [(np.array(first, dtype=int), np.full(len(first), dt / 2), np.ones(len(first)))]
+    reads, done = [np.array([len(first)])], len(first)
+    for steps, evolve in _alike_steps(experiment, channels):
+        times = experiment.midpoints[steps]
+        before = [
+            *_with_its_noise(evolve, experiment, channels, times),
+            *((number, dt) for number in _numbers(channels, *_DRIVEN)),
+            *((number, 0.0) for number in _numbers(channels, "basis")),
+            *((number, monitoring[steps]) for number in _monitors(experiment, channels)),
+            *((number, dt) for number in _numbers(channels, "tap")),
+        ]
+        step = [*before, *after]
+        weights = np.zeros((len(steps), len(step)))
+        for column, (_, weight) in enumerate(step):
+            weights[:, column] = weight
+        numbers = np.array([number for number, _ in step], dtype=int)
+        parts.append((np.tile(numbers, len(steps)), np.repeat(times, len(step)), weights.ravel()))
+        reads.append(done + len(step) * np.arange(len(steps)) + len(before))
+        done += weights.size
+    channel, time, weight = map(np.concatenate, zip(*parts, strict=True))
+    return Schedule(channel, time, weight, np.concatenate(reads))
+
+
+def _alike_steps(
+    experiment: Setup, channels: Sequence[Channel]
+) -> Iterator[tuple[Integers, list[_Operation]]]:
+    """Runs of steps that apply the same rotations, with those.
+
+    A user's own step comes first: gate for gate if it is the model, and else as the terms that it
+    applies, in its order. The terms that are left follow as in any Trotter step.
+    """
+    number, dt = {channel: n for n, channel in enumerate(channels)}, experiment.dt
+
+    @cache
+    def operations(rotations: tuple[Rotation, ...]) -> list[tuple[int, float]]:
+        own = [(number[Channel("gate", r.term)], r.angle) for r in rotations if experiment.errors]
+        if not experiment.errors:
+            found = shares(occurrences(rotations), experiment.terms)
+            own = [(number[Channel("term", entry.term)], share * dt) for entry, share in found]
+        placed = {entry for entry, _ in own}
+        rest = [(term, dt) for term in _numbers(channels, "term") if term not in placed]
+        halves = [(term, dt / 2) for term, _ in rest[:-1]]
+        if experiment.evolution == "trotter2":
+            return [*own, *halves, *rest[-1:], *reversed(halves)]
+        return own + rest
+
+    if experiment.step is None:
+        yield np.arange(experiment.step_count), list(operations(()))
+        return
+    listed = enumerate(map(operations, experiment.rotations))
+    for numbers, alike in groupby(listed, key=lambda step: [entry for entry, _ in step[1]]):
+        steps, each = zip(*alike, strict=True)
+        weights = np.array([[weight for _, weight in step] for step in each])
+        yield np.array(steps), list(zip(numbers, weights.T, strict=True))
 
 
 def _with_its_noise(
-    evolve: list[tuple[int, float]], experiment: Setup, channels: Sequence[Channel]
+    evolve: list[_Operation], experiment: Setup, channels: Sequence[Channel], times: Floats
 ) -> Iterator[_Operation]:
-    """The terms, each pair's noise with the first of its terms, and each bridge's failures.
+    """The rotations, each pair's noise after the first of its own, and each bridge's failures.
 
     A failed reset negates the bridged term, and later applies Z to the ancilla's qubit. If the
     term flips that qubit, the two together are that Z moved to before the term.
     """
     first_on = {support(channels[term].pauli): term for term, _ in reversed(evolve)}
+    visits = Counter(term for term, _ in evolve)
     pairs, bridges = defaultdict(list), defaultdict(list)
     for number in _numbers(channels, *_COUPLING):
         pairs[first_on.get(support(channels[number].pauli))].append(number)
@@ -104,9 +138,9 @@ def _with_its_noise(
         yield term, weight
         yield from ((number, -1.0) for number in moved)
         for number in (number for number in bridges[name] if number not in moved):
-            rates = coefficient_table(experiment.hamiltonian, [name], experiment.midpoints)
+            rates = coefficient_table(experiment.hamiltonian, [name], times)
             yield number, -2 * weight * rates[0]
-        yield from ((number, weight) for number in pairs[term])
+        yield from ((number, experiment.dt / visits[term]) for number in pairs[term])
     yield from ((number, experiment.dt) for number in pairs[None])
 
 

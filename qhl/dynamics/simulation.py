@@ -33,6 +33,8 @@ def known_rates(
     for number, channel in enumerate(channels):
         if channel.kind == "monitor":
             steady[number] = experiment.monitoring[channel.qubit]
+        elif channel.kind == "gate":
+            steady[number] = 1.0  # its angles are the weights
         elif noise is not None:
             steady[number] = noise.levels.get(channel, 0.0)
     stray = [

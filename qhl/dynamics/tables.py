@@ -11,7 +11,7 @@ from scipy import sparse
 
 from qhl.dynamics.channels import Channel
 from qhl.model.arrays import Flags, Floats, Integers
-from qhl.model.noise import DECAYS, FAILED_BRIDGE, TURNS, Decay
+from qhl.model.noise import DECAYS, FAILED_BRIDGE, ROTATIONS, TURNS, Decay
 from qhl.model.probes import bloch_vectors
 from qhl.model.terms import factors, support
 
@@ -48,7 +48,7 @@ def reachable_strings(
         reached = [fresh[:0]]
         for channel in channels:
             key = pauli_key(channel.pauli)
-            if channel.kind == "term" or channel.kind in TURNS:
+            if channel.kind in ("term", "gate", *TURNS):
                 turned = _turned(channel)
                 reached.append(fresh[_anticommute(fresh, turned)] ^ turned)
             elif channel.kind in DECAYS and not _is_uniform(DECAYS[channel.kind]):
@@ -73,7 +73,7 @@ def pauli_tables(channels: Sequence[Channel], keys: Integers) -> Tables:
         key = pauli_key(channel.pauli)
         flips = _anticommute(keys, key)
         none, decay = np.zeros(0, dtype=int), DECAYS.get(channel.kind)
-        if channel.kind in ("term", FAILED_BRIDGE) or channel.kind in TURNS:
+        if channel.kind in (*ROTATIONS, FAILED_BRIDGE, *TURNS):
             entries.append(_rotation(channel, keys))
         elif decay and _is_uniform(decay):
             qubits = sum(1 << qubit for qubit in support(channel.pauli))
@@ -117,7 +117,7 @@ def amplitude_tables(channels: Sequence[Channel], qubits: int) -> Tables:
     for channel in channels:
         key = pauli_key(channel.pauli)
         x, z = key & _X_BITS, key >> KEY_QUBITS
-        if channel.kind == "term":
+        if channel.kind in ROTATIONS:
             phase = ((x & z).bit_count() + 2 * _ones(index & z) + 3 + imaginary) % 4
             leads, partner = phase < 2, 2 * (index ^ x) + (phase & 1)
         else:

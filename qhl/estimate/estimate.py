@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from qhl.estimate import settings
-from qhl.estimate.inference.posterior import Posterior
+from qhl.estimate.inference.posterior import Draws, Posterior
 from qhl.model.arrays import Floats
 from qhl.model.setup import Setup
 from qhl.records.averaged import Records
@@ -71,6 +71,16 @@ class ParameterEstimate:
     size_stderr: float | None = None
 
 
+@dataclass(frozen=True)
+class Infidelity:
+    """One step's process infidelity, from its errors and, if that was learned, from its noise."""
+
+    coherent: float
+    coherent_stderr: float
+    incoherent: float | None
+    incoherent_stderr: float | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """A reconstructed Hamiltonian. `qhl.Result` describes the attributes."""
@@ -98,16 +108,24 @@ class Estimate:
     parameters: Mapping[str, ParameterEstimate] = field(default_factory=dict)
     rates: Mapping[str, RateEstimate] = field(default_factory=dict)
     converged: bool = True
-    posterior: Posterior | None = None
+    posterior: Posterior | Draws | None = None
     verdict: str = "untested"
     test: str = ""
     misfit: float | None = None
     causes: tuple[str, ...] = ()
+    infidelity: Infidelity | None = None
+    physical_qubits: tuple[int, ...] | None = None
 
     @property
     def significant_terms(self) -> tuple[str, ...]:
         """The terms that differ from what was programmed."""
         return tuple(difference.term for difference in self.differences if difference.significant)
+
+    @property
+    def angles(self) -> dict[str, tuple[float, float]]:
+        """Each term's mean difference, and its error, as a gate's angle: rx(θ) has θ = 2·X·dt."""
+        scale = 2 * self.experiment.dt
+        return {d.term: (scale * d.difference, scale * d.stderr) for d in self.differences}
 
     @property
     def fits(self) -> bool | None:

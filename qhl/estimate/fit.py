@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, cycle
 
 import numpy as np
 
@@ -29,9 +29,10 @@ from qhl.estimate.unknowns import Unknowns, make_unknowns
 from qhl.machine import single_threaded_blas
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment
+from qhl.model.measurement import step_strengths
 from qhl.model.noise import Noise, on, vague_noise
 from qhl.model.setup import Setup
-from qhl.records.averaged import Records
+from qhl.records.averaged import AXES, Z_AXIS, Records
 from qhl.records.averaging import average_shots
 from qhl.records.shots import Shots
 
@@ -179,8 +180,11 @@ def _mean_records(fit: Fit[ShotLikelihood], observations: Observations) -> Float
         )
     # The averaged state is too large, but the mean of the filters' predictions estimates it.
     shots = fit.likelihood.shots
-    surprise = np.zeros((len(records.probes), shots.steps, shots.qubits))
+    surprise = np.zeros((len(records.probes), shots.steps, shots.qubits, 3))
+    step, qubit = np.indices(surprise.shape[1:3])
+    bases, direct = cycle(unknowns.setup.bases), step_strengths(unknowns.setup) == 1
     for probe, sums in zip(shots.probes, fit.likelihood.innovations(fit.vector), strict=True):
-        surprise[records.probes.index(probe)] += sums.plain
-    missed = surprise[records.probe_index, observations.step - 1, records.qubit]
+        axis = np.where(direct, AXES.index(next(bases)), Z_AXIS)
+        surprise[records.probes.index(probe), step, qubit, axis] += sums.plain
+    missed = surprise[records.probe_index, observations.step - 1, records.qubit, records.axis]
     return records.z - missed / (records.shots * observations.strength)

@@ -42,7 +42,7 @@ def obstacle(setup: Setup, shots: int) -> str | None:
         return f"it reaches {limit} qubits {'with' if setup.learns_noise else 'without'} noise"
     functions = len(setup.varying_terms) + len(setup.learn_rates)
     noise = vague_noise(setup, 1.0).levels if setup.learns_noise else ()
-    constants = len(setup.constant) + len(setup.parameters) + len(noise)
+    constants = len(setup.constant_terms) + len(setup.parameters) + len(noise)
     needed = settings.SHOTS_PER_UNKNOWN * (
         functions * min(setup.step_count, settings.NODES) + constants
     )
@@ -57,6 +57,7 @@ def reluctance(setup: Setup, shots: int) -> str | None:
         return reason
     qubits, noisy = setup.qubits, setup.learns_noise
     sweeps = len(setup.terms) * (1 + (setup.evolution == "trotter2"))
+    sweeps += len(setup.rotations[0]) if setup.errors else 0
     rows = 4**qubits * (sweeps / 2 + 4 * qubits) if noisy else 2 ** (qubits + 1) * (sweeps + qubits)
     searched = min(8 * shots, 33_000)  # the search passes often over a share of the shots
     if rows * setup.step_count * (shots + searched) > settings.MOST_WORK:

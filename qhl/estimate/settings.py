@@ -39,6 +39,8 @@ PULSE_ODDS, JUMP_ODDS = 0.2, 0.4  # of one more; a jump that goes unseen does th
 MOST_FEATURES = 6  # a process serves better past this
 FEATURE_FREEDOM = 0.4  # how far a feature's place, width and edge may give, by its height
 PICKS = 100  # smoothings that stand for all in a band
+POOL, POOL_NUMBERS = 2000, 4e6  # joint draws, which give an error to 2%; and their size in all
+POOL_WORK = 30_000  # their smoothings, times the unknowns
 OFFSET_WIDTH = 0.05  # of a time offset, in T
 FLAT = 1e3  # a named parameter's prior is this many times wider than its reach
 

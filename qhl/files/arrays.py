@@ -37,9 +37,9 @@ def read_arrays(path: Path, names: tuple[str, ...]) -> dict[str, Any]:
         raise InputError(f"is not a readable .npz archive ({error})") from None
 
 
-def archive_bytes(**arrays: Any) -> bytes:
+def archive_bytes(*, compressed: bool = False, **arrays: Any) -> bytes:
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
+    (np.savez_compressed if compressed else np.savez)(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
 
 

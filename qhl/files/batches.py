@@ -12,7 +12,7 @@ from qhl.files.disk import write_atomically
 from qhl.files.run_directory import EXPERIMENT, MANIFEST, Run
 from qhl.model.arrays import Integers
 from qhl.model.experiment import Experiment
-from qhl.planning.probes import choose_probes
+from qhl.planning.probes import circuit_probes
 from qhl.records.averaged import Records
 from qhl.records.averaging import records_from_means
 from qhl.records.calibration import round_counts
@@ -45,7 +45,7 @@ def load_calibration(run: Run, edition: int) -> NDArray[np.uint8] | None:
 
 
 def load_batch(run: Run, index: int) -> Shots | Integers:
-    experiment, probes = run.experiment, choose_probes(run.experiment)
+    experiment, probes = run.experiment, circuit_probes(run.experiment)
     steps, qubits = experiment.step_count, experiment.qubits
     shapes = {
         "packed": (len(probes), run.manifest.batches[index], -(-steps * qubits // 8)),
@@ -77,4 +77,4 @@ def joined_batches(batches: list[Any], shots: int, experiment: Experiment) -> Sh
     if isinstance(batches[0], Shots):
         return join_shots(batches)
     means = 1 - 2 * np.sum(batches, axis=0) / shots
-    return records_from_means(choose_probes(experiment), means, np.array(float(shots)), experiment)
+    return records_from_means(circuit_probes(experiment), means, np.array(float(shots)), experiment)

@@ -16,7 +16,7 @@ from qhl.files.sampler_results import parse_result, shots_from_result
 from qhl.files.tables import has_header, parse_table, records_from_rows
 from qhl.files.workbooks import cell_text, parse_workbook
 from qhl.model.experiment import Experiment, check_experiment
-from qhl.planning.probes import choose_probes
+from qhl.planning.probes import circuit_probes
 from qhl.records.averaged import Records
 from qhl.records.shots import Shots
 
@@ -69,7 +69,7 @@ def _read_object(source: Any, experiment: Experiment | None) -> Records | Shots:
     if isinstance(source, np.ndarray) and source.dtype.names:
         source = {name: source[name] for name in source.dtype.names}
     if isinstance(source, np.ndarray):
-        return Shots.from_bits(source, choose_probes(_needed(experiment)))
+        return Shots.from_bits(source, circuit_probes(_needed(experiment)))
     if hasattr(source, "columns") and hasattr(source, "reset_index"):  # a data frame
         frame = source.reset_index() if any(source.index.names) else source
         return _from_columns({name: frame[name].tolist() for name in frame.columns})

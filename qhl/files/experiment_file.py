@@ -1,5 +1,6 @@
 """The experiment file, in both directions. Its values are checked by Experiment itself."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -29,9 +30,11 @@ _ARGUMENTS = {
         "rates": "learn_rates",
         "time_offset": "learn_time_offset",
         "add_terms": "add_terms",
+        "errors": "learn_errors",
+        "functions": "learn_functions",
     },
-    "time": {key: key for key in ("duration", "steps", "evolution", "step")},
-    "measurement": {key: key for key in ("gamma", "final", "mode", "ancillas")},
+    "time": {key: key for key in ("duration", "steps", "evolution", "step", "intent")},
+    "measurement": {key: key for key in ("gamma", "final", "mode", "ancillas", "bases")},
     "run": {key: key for key in ("backend", "shots", "seed", "method", "budget")},
 }
 _GROUPS: dict[str, Any] = {"probes": ProbeDesign, "local": LocalOptions, "device": DeviceOptions}
@@ -39,7 +42,8 @@ _KEYS = {section: list(keys) for section, keys in _ARGUMENTS.items()} | {
     section: [field.name for field in fields(group)] for section, group in _GROUPS.items()
 }
 _KEYS["probes"].append("states")
-_TOP_LEVEL = ("qubits", "hamiltonian", "parameters", "planted", *_KEYS)
+_TABLES = ("hamiltonian", "planted", "intent")
+_TOP_LEVEL = ("qubits", "hamiltonian", "parameters", "planted", "intent", *_KEYS)
 
 
 def read_experiment(path: StrPath) -> Experiment:
@@ -72,18 +76,19 @@ def parse_experiment(text: str, folder: Path = Path()) -> Experiment:
             arguments[section] = given["states"]
         else:
             raise InputError("probes: give either states, or kind and count, but not both")
-    step = arguments.get("step")
-    if isinstance(step, str) and "OPENQASM" not in step:
-        with located(f"time.step: {shown(step)}"):
-            arguments["step"] = decode(read_bytes(folder / step, MAX_BYTES))
+    for name in ("step", "intent"):
+        step = arguments.get(name)
+        if isinstance(step, str) and "OPENQASM" not in step:
+            with located(f"time.{name}: {shown(step)}"):
+                arguments[name] = decode(read_bytes(folder / step, MAX_BYTES))
     return Experiment(**arguments)
 
 
 def experiment_document(experiment: Experiment) -> dict[str, Any]:
     """The experiment as TOML data. A Python function becomes its samples."""
     document: dict[str, Any] = {"qubits": experiment.qubits}
-    for name in ("hamiltonian", "planted"):
-        if terms := getattr(experiment, name):
+    for name in _TABLES:
+        if isinstance(terms := getattr(experiment, name), Mapping) and terms:
             document[name] = {term: _stored(value, experiment) for term, value in terms.items()}
     if experiment.parameters:
         document["parameters"] = {
@@ -93,12 +98,23 @@ def experiment_document(experiment: Experiment) -> dict[str, Any]:
     for section, keys in _ARGUMENTS.items():
         document[section] = _present({key: getattr(experiment, name) for key, name in keys.items()})
     # Defaults are spelled out, so that equal experiments give equal documents.
-    document["learn"] = {"terms": list(experiment.varying_terms)} | document["learn"]
-    if not experiment.learn_rates:
-        del document["learn"]["rates"]
+    if not experiment.errors:
+        document["learn"] = {"terms": list(experiment.varying_terms)} | document["learn"]
+        document["time"].pop("intent", None)
+    # But for the keys that the first release lacks, whose stored runs and digests must still match.
+    for section, key, usual in (
+        ("learn", "rates", []),
+        ("learn", "functions", False),
+        ("measurement", "bases", ["Z"]),
+    ):
+        if document[section][key] == usual:
+            del document[section][key]
     document["measurement"]["gamma"] = experiment.monitoring.tolist()
-    if not isinstance(experiment.step, str | None) and not _all_text(experiment.step):
-        document["time"]["step"] = "a Python object"  # a run stores its OpenQASM in its place
+    for key in ("step", "intent"):
+        if not isinstance(document["time"].get(key, ""), str) and not _all_text(
+            getattr(experiment, key)
+        ):
+            document["time"][key] = "a Python object"  # a run stores its OpenQASM in its place
     for section, group in _GROUPS.items():
         value = getattr(experiment, section)
         document[section] = _present(
@@ -112,7 +128,7 @@ def experiment_document(experiment: Experiment) -> dict[str, Any]:
 def experiment_text(experiment: Experiment) -> str:
     document = experiment_document(experiment)
     lines = [f"qubits = {document.pop('qubits')}\n"]
-    for name in ("hamiltonian", "planted"):
+    for name in _TABLES:
         lines += [f"\n[{name}]\n"] * (name in document)
         # The library would write samples after the other terms, and so change the Trotter order.
         for term, value in document.pop(name, {}).items():

@@ -28,7 +28,7 @@ def fingerprints(experiment: Experiment, records: Records) -> dict[str, str]:
     physics = [
         document.get(key) for key in ("qubits", "hamiltonian", "learn", "time", "measurement")
     ]
-    physics += [document["parameters"]] if experiment.parameters else []
+    physics += [document[key] for key in ("parameters", "intent") if key in document]
     contents = {"experiment": json.dumps(physics).encode(), "data": np.sort(records.z).tobytes()}
     return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}
 
@@ -91,6 +91,9 @@ def write_tables(folder: Path, estimate: Estimate, digests: dict[str, str]) -> N
             for name, rate in estimate.rates.items()
         },
         "noise": [asdict(entry) for entry in estimate.noise],
+        "physical_qubits": estimate.physical_qubits,
+        "infidelity": estimate.infidelity and asdict(estimate.infidelity),
+        "angles": estimate.angles if estimate.experiment.errors else None,
         "time_offset": estimate.time_offset,
         "valid_until": estimate.valid_until,
         "residuals": {

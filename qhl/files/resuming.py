@@ -1,5 +1,6 @@
 """What a folder would hold after a request: a new run, its own with more shots, or a refusal."""
 
+import re
 from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import combinations
@@ -54,8 +55,20 @@ def plan_run(folder: Path, request: Request, source: str, batch_size: int | None
             f"{folder}: holds another experiment, with {stored.experiment.shots:,} shots per "
             f"probe; to go on with it, give --shots {stored.experiment.shots} or more"
         )
+    if more and stored.manifest.format == 1 and _ran_otherwise(stored.experiment):
+        raise InputError(
+            f"{folder}: qhl 0.1 did not run this step as it is written (it dropped id, and sorted "
+            "a gate's arguments), so new shots would not match the old; start a new run"
+        )
     batches = stored.manifest.batches + split_shots(more, batch_size)
     return Run(folder, experiment, replace(stored.manifest, batches=batches))
+
+
+def _ran_otherwise(experiment: Experiment) -> bool:
+    step = experiment.step or ()
+    text = re.sub(r"//.*", "", step if isinstance(step, str) else "\n".join(step))
+    lists = [re.findall(r"\w+", names) for names in re.findall(r"\bgate\s+\w+\s*\(([^)]*)\)", text)]
+    return any(names != sorted(names) for names in lists) or bool(re.search(r"\bid\s", text))
 
 
 def split_shots(shots: int, size: int | None) -> tuple[int, ...]:
@@ -114,6 +127,7 @@ def _measurement(experiment: Experiment) -> dict[str, Any]:
         "time.duration": experiment.duration,
         "measurement.mode": experiment.mode,
         "measurement.final": experiment.final,
+        "measurement.bases": experiment.bases,
         "measurement.gamma": experiment.monitoring.tolist(),
     }
 

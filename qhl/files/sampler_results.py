@@ -20,7 +20,8 @@ from qhl.errors import InputError, check_integer, located, shown
 from qhl.files.arrays import read_npy
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
-from qhl.planning.probes import choose_probes
+from qhl.planning.probes import circuit_probes
+from qhl.records.calibration import round_counts
 from qhl.records.shots import Shots, expand_counts, pack
 
 MAX_UNPACKED = 512 * 2**20
@@ -59,9 +60,10 @@ def shots_from_result(result: Any, experiment: Experiment) -> Shots:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, zlib.error) as error:
         raise InputError(f"is not a sampler's result that qhl knows ({shown(error)})") from None
-    probes, steps, qubits = choose_probes(experiment), experiment.step_count, experiment.qubits
+    probes, steps, qubits = circuit_probes(experiment), experiment.step_count, experiment.qubits
     widths = [[register.width for register in o.registers.values()] for o in outcomes[-3:]]
-    if len(outcomes) > 3 and widths == [[(steps + 1) * qubits]] * 3:
+    calibrations = ([[qubits * n] for n in round_counts(experiment, edition)] for edition in (1, 2))
+    if len(outcomes) > 3 and widths in calibrations:
         _log.warning("The result's three calibration circuits are not used; qhl collect uses them.")
         outcomes = outcomes[:-3]
     blocks = []

@@ -40,6 +40,9 @@ from qhl.model.terms import is_term, parse_term
 
 EVOLUTIONS = ("trotter1", "trotter2", "continuous")
 METHODS = ("local", "smooth", "trajectory")
+ERRORS = ("usual", "all", "listed")
+# For a circuit as the model: about the steps that a chip's coherence lasts, and a good Γ·dt.
+_CIRCUIT_STEPS, _CIRCUIT_STRENGTH = 20, 0.2
 MAX_QUBITS = 10_000
 MAX_STEPS = 1_000_000
 
@@ -71,6 +74,15 @@ class Experiment(Setup):
         evolution: "trotter1", "trotter2" or "continuous".
         step: The user's own evolution step, which the circuits apply in place of `hamiltonian`:
             a QuantumCircuit, a function from k = 1, 2, … to one, or OpenQASM 3 text.
+        learn_errors: With a step and no Hamiltonian, the circuit is the model, and these errors
+            after it are learned: "usual" (X, Y and Z of each qubit, and ZZ of each coupled pair),
+            "all" (every term of those pairs too), or "listed" (only `learn` and `constant`). It is
+            "usual" if nothing else is to be learned. Then `steps` defaults to 20, `duration` to
+            `steps`, and `gamma` to 0.2/dt.
+        learn_functions: Learn those errors as functions of time.
+        intent: What results are compared with, in place of what is programmed: a Hamiltonian, or
+            where the circuit is the model, a step. `qhl correct` sets it.
+        bases: Each probe is run once for each of these, with direct reads along "X", "Y" or "Z".
         gamma: The measurement rate Γ, for all qubits or for each. 0 leaves a qubit unmonitored.
         final: Whether the last step is read "projective" or "weak".
         mode: "weak", or "projective" for a circuit per time and no monitoring.
@@ -86,7 +98,7 @@ class Experiment(Setup):
 
     planted: Hamiltonian
     add_terms: bool
-    step: Any
+    intent: Any
     ancillas: str | None
     probes: tuple[str, ...] | ProbeDesign
     backend: str
@@ -123,6 +135,10 @@ class Experiment(Setup):
         budget: float | None = None,
         local: LocalOptions | None = None,
         device: DeviceOptions | None = None,
+        learn_errors: str | None = None,
+        learn_functions: bool = False,
+        bases: Iterable[str] | None = None,
+        intent: Any = None,
     ) -> None:
         qubits = check_integer(qubits, "qubits", maximum=MAX_QUBITS)
         mode = check_choice(mode, ("weak", "projective"), "measurement.mode")
@@ -139,12 +155,26 @@ class Experiment(Setup):
         with located("planted"):
             planted = FrozenHamiltonian(_planted(planted, parameters, qubits))
         learn, constant = _unknown_terms(learn, constant, qubits)
+        learn_functions = check_flag(learn_functions, "learn.functions")
+        is_model = step is not None and not (hamiltonian or learn or constant)
+        if learn_errors is not None:
+            learn_errors, is_model = check_choice(learn_errors, ERRORS, "learn.errors"), True
+        if learn_errors and (step is None or any(hamiltonian.values())):
+            raise InputError("learn.errors: needs time.step, and no [hamiltonian]")
+        if learn_functions and not is_model:
+            raise InputError(
+                "learn.functions: is for a circuit's errors; list others in learn.terms"
+            )
         if learn_noise is not None:
             learn_noise = check_flag(learn_noise, "learn.noise")
         if duration is not None:
             duration = check_positive(duration, "time.duration")
         if steps is not None:
             steps = check_integer(steps, "time.steps", maximum=MAX_STEPS)
+        if is_model:
+            steps = steps or _CIRCUIT_STEPS
+            duration = duration or float(steps)
+            gamma = _CIRCUIT_STRENGTH * steps / duration if gamma is None else gamma
         if ancillas is not None:
             ancillas = check_choice(ancillas, ("shared", "private"), "measurement.ancillas")
         if method is not None:
@@ -155,6 +185,10 @@ class Experiment(Setup):
             raise InputError(f"device: must be a DeviceOptions, not {shown(device)}")
         vars(self).update(
             step=_step(step),
+            learn_errors=learn_errors,
+            learn_functions=learn_functions,
+            bases=_bases(bases),
+            intent=_intent(intent, is_model, step, qubits),
             budget=None if budget is None else check_positive(budget, "run.budget"),
             device=device or DeviceOptions(),
             qubits=qubits,
@@ -181,6 +215,12 @@ class Experiment(Setup):
             method=method,
             local=local or LocalOptions(),
         )
+        if is_model and (self.evolution == "continuous" or method == "local"):
+            raise InputError(
+                'time.step: as the model, it rules out "continuous" and the method "local"'
+            )
+        if self.bases != ("Z",) and (self.mode, self.final) == ("weak", "weak"):
+            raise InputError('measurement.bases: are for direct reads, so final cannot be "weak"')
         if self.learn_time_offset and self.evolution != "continuous":
             raise InputError('learn.time_offset: needs evolution = "continuous"')
         if self.learn_rates and self.learn_noise is False:
@@ -196,7 +236,10 @@ class Experiment(Setup):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle lacks the later attributes."""
-        vars(self).update({"parameters": FrozenHamiltonian(), "learn_rates": ()} | state)
+        later = {"parameters": FrozenHamiltonian(), "learn_rates": (), "learn_errors": None}
+        vars(self).update(
+            later | {"learn_functions": False, "bases": ("Z",), "intent": None} | state
+        )
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
@@ -226,6 +269,14 @@ class Experiment(Setup):
         if self.learn_noise is None:
             return self.on_device or bool(self.learn_rates)
         return self.learn_noise
+
+    def setup(self) -> Setup:
+        """With the intent as what was programmed."""
+        known = super().setup()
+        if self.intent is None or self.errors:
+            return known if self.intent is None else replace(known, step=self.intent)
+        intended = dict.fromkeys(self.hamiltonian, 0.0) | dict(self.intent)
+        return replace(known, hamiltonian=intended, learn=self.varying_terms)
 
     def blinded(self) -> "Experiment":
         """The experiment with nothing planted."""
@@ -318,6 +369,29 @@ def _step(step: Any) -> Any:
                 f"not {shown(entry)}; in Python, read a file with Path.read_text"
             )
     return tuple(step) if several else step
+
+
+def _intent(intent: Any, is_model: bool, step: Any, qubits: int) -> Any:
+    if intent is None:
+        return None
+    with located("intent"):
+        if step is not None and not is_model:
+            raise InputError("beside a step, [hamiltonian] already says what is intended")
+        return (
+            _step(intent)
+            if is_model
+            else FrozenHamiltonian(with_values(as_hamiltonian(intent, qubits), {}))
+        )
+
+
+def _bases(bases: Any) -> tuple[str, ...]:
+    place = "measurement.bases"
+    with located(place):
+        listed = check_list(("Z",) if bases is None else bases, "bases")
+    names = tuple(check_choice(basis, ("x", "y", "z"), place).upper() for basis in listed)
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"{place}: must name X, Y or Z at least once, and none twice")
+    return names
 
 
 def _probes(probes: Any, qubits: int) -> tuple[str, ...] | ProbeDesign:

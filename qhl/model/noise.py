@@ -15,9 +15,10 @@ from qhl.model.terms import spell_term, support
 
 
 class Channel(NamedTuple):
-    """`kind` is "term", "monitor", "tap", or a key of CHANNELS. `pauli` is the term, or Z of each
-    qubit that it acts on. `source` is the qubit whose ancilla brings it about, if one does.
+    """`kind` is "term", "gate", "basis", "monitor", "tap", or a key of CHANNELS. `pauli` is the
+    term, or Z of each qubit that it acts on. `source` is the qubit whose ancilla causes it, if any.
 
+    A gate is a known rotation of the user's step, and a basis one that comes before a direct read.
     A tap does nothing to the state. Its derivative is ½{Z, ρ}, which gives two-time correlations.
     """
 
@@ -95,6 +96,7 @@ CHANNELS: dict[str, Decay | Turn | Readout] = {
 DECAYS = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Decay)}
 TURNS = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Turn)}
 READOUTS = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Readout)}
+ROTATIONS = ("term", "gate", "basis")
 # The decays of any data, which may also be learned as functions of time.
 RATES = ("relaxation", "dephasing", "depolarizing")
 # The chance that the source's reset fails. That flips its record and dephases the source, which
@@ -172,7 +174,7 @@ def vague_noise(setup: Setup, duration: float) -> Noise:
     qubits = range(setup.qubits)
     channels = [on(name, qubit) for name in (*RATES, *READOUTS) for qubit in qubits]
     if setup.evolution != "continuous":
-        pairs = qubit_graph(setup.qubits, setup.terms).edges
+        pairs = qubit_graph(setup.qubits, setup.gate_terms or setup.terms).edges
         channels += [on("preparation", qubit) for qubit in qubits]
         channels += [on("pair_depolarizing", *pair) for pair in pairs]
         channels += [on("outcome_phase", qubit, source=qubit) for qubit in ancilla_owners(setup)]

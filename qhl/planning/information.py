@@ -35,7 +35,7 @@ def expected_quadratic(
     means = np.zeros((len(probes), experiment.step_count, experiment.qubits))
     observations = observe(records_from_means(probes, means, shots, experiment), experiment)
     # What is planted outside the free terms stays in as a known part.
-    free, (_, planted) = experiment.varying_terms + experiment.constant, experiment.acting
+    free, (_, planted) = experiment.varying_terms + experiment.constant_terms, experiment.acting
     setup = experiment.setup()
     known = {
         term: value if term not in setup.hamiltonian else partial(_applied, experiment, term)

@@ -32,7 +32,8 @@ def optimized_probes(experiment: Experiment, count: int, seed: int) -> tuple[str
     size = 2.5 / experiment.record_times[-1]
     guesses = {
         term: size * random.choice([-1, 1]) * random.uniform(0.5, 1)
-        for term in experiment.varying_terms or experiment.constant * (not experiment.hamiltonian)
+        for term in experiment.varying_terms
+        or experiment.constant_terms * (not experiment.hamiltonian)
         if term not in experiment.hamiltonian
     }
     # A fixed number of shots, so that adding shots to a run keeps its probes.

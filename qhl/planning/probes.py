@@ -38,5 +38,10 @@ def choose_probes(experiment: Experiment) -> tuple[str, ...]:
     return colored
 
 
+def circuit_probes(experiment: Experiment) -> tuple[str, ...]:
+    """The probe of each circuit: every one once for each of the bases in turn."""
+    return tuple(probe for probe in choose_probes(experiment) for _ in experiment.bases)
+
+
 def with_probes(experiment: Experiment) -> Experiment:
     return replace(experiment, probes=choose_probes(experiment))

@@ -111,15 +111,20 @@ def checked_records(
 
 
 def records_from_grid(
-    probes: Iterable[str], times: Floats, z: Floats, stderr: ArrayLike, shots: ArrayLike
+    probes: Iterable[str],
+    times: Floats,
+    z: Floats,
+    stderr: ArrayLike,
+    shots: ArrayLike,
+    axes: ArrayLike = Z_AXIS,
 ) -> Records:
-    """Z records from arrays of shape (probe, time, qubit). NaN in `z` leaves the row out."""
+    """Records from arrays of shape (probe, time, qubit). NaN in `z` leaves the row out."""
     distinct: dict[str, int] = {}
     index = np.array([distinct.setdefault(probe, len(distinct)) for probe in probes])
     kept = ~np.isnan(z)
     probe, step, qubit = np.nonzero(kept)
     errors, counts = (np.broadcast_to(np.asarray(c, float), z.shape)[kept] for c in (stderr, shots))
-    axis = np.full(len(probe), Z_AXIS)
+    axis = np.broadcast_to(np.asarray(axes), z.shape)[kept]
     return Records(tuple(distinct), index[probe], qubit, axis, times[step], z[kept], errors, counts)
 
 

@@ -6,7 +6,7 @@ from qhl.errors import InputError, counted, shown
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment, check_experiment
 from qhl.model.measurement import step_strengths
-from qhl.records.averaged import Records, records_from_grid
+from qhl.records.averaged import AXES, Z_AXIS, Records, records_from_grid
 from qhl.records.shots import Shots
 
 _BITS_AT_ONCE = 1 << 24
@@ -45,7 +45,19 @@ def records_from_means(
         raise InputError('measurement: with gamma = 0 and final = "weak" nothing is measured')
     strengths[strengths == 0] = np.nan
     stderr = outcome_stderr(means, counts) / strengths
-    return records_from_grid(probes, experiment.record_times, means / strengths, stderr, counts)
+    bases = experiment.bases
+    if len(probes) % len(bases) or any(
+        p != probes[i - i % len(bases)] for i, p in enumerate(probes)
+    ):
+        raise InputError(
+            f"measurement.bases: has {len(bases)}, so the shots must list each probe that many "
+            "times in a row, once for each"
+        )
+    along = np.resize([AXES.index(basis) for basis in bases], len(probes))[:, None, None]
+    axes = np.where(strengths == 1, along, Z_AXIS)
+    return records_from_grid(
+        probes, experiment.record_times, means / strengths, stderr, counts, axes
+    )
 
 
 def outcome_stderr(mean: Floats, shots: Floats) -> Floats:

@@ -107,7 +107,7 @@ def _turn_width(
         return None  # the ancilla then holds the parity of all outcomes so far, which is random
     if kind != STEP_DETUNING and circuits.echo and (error is None or abs(value) < _CLEAR * error):
         return None
-    learned = channel.pauli in experiment.varying_terms + experiment.constant
+    learned = channel.pauli in experiment.varying_terms + experiment.constant_terms
     # The first edition's calibration cannot tell a step's phase from the readout's.
     if kind in _DURING_READOUT and learned and (error is None or circuits.edition == 1):
         return None
@@ -124,7 +124,7 @@ def _without_learned_terms(prior: Noise, experiment: Experiment) -> Noise:
     for channel, imprint in prior.imprints.items():
         size = (abs(prior.levels[channel]) + prior.widths[channel]) * experiment.dt
         left = {
-            term: shares - shares.mean() * (term in experiment.constant)
+            term: shares - shares.mean() * (term in experiment.constant_terms)
             for term, shares in imprint.items()
             if term not in experiment.varying_terms
         }

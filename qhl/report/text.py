@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from qhl.errors import counted
 from qhl.estimate.estimate import Difference, Estimate, NoiseEstimate
+from qhl.model.terms import support
 
 _MOST_ROWS, _MOST_LIFETIMES = 25, 6
 # Weaker correlations change an error bar by less than a seventh.
@@ -47,7 +48,30 @@ def ranked(estimate: Estimate) -> list[Difference]:
     return sorted(estimate.differences, key=rank)
 
 
+def table_header(estimate: Estimate) -> Row:
+    if estimate.experiment.errors:
+        return Row("term", "on qubits", "coefficient", "mrad per step", "p", "")
+    return Row("term", "programmed", "learned", "difference", "p", "")
+
+
 def table_rows(estimate: Estimate) -> list[Row]:
+    """A circuit's errors have their physical qubits and their angle, as nothing was programmed."""
+    if estimate.experiment.errors:
+        angles, places = (
+            estimate.angles,
+            estimate.physical_qubits or range(estimate.experiment.qubits),
+        )
+        return [
+            Row(
+                entry.term,
+                " ".join(str(places[qubit]) for qubit in sorted(support(entry.term))),
+                _learned(entry.learned, entry.stderr, entry.size_stderr),
+                with_error(1e3 * angles[entry.term][0], 1e3 * angles[entry.term][1], "+"),
+                p_text(entry.p_value),
+                _verdict(entry, estimate),
+            )
+            for entry in ranked(estimate)
+        ]
     return [
         Row(
             entry.term,
@@ -115,6 +139,8 @@ def _findings(estimate: Estimate) -> str:
         return f"Reconstructed {terms}; none could be tested for a difference."
     differing = [entry.term for entry in ranked(estimate) if entry.significant]
     reference = "what was programmed" if estimate.experiment.hamiltonian else "zero"
+    if estimate.experiment.errors or getattr(estimate.experiment, "intent", None) is not None:
+        reference = "what was intended"
     if not differing:
         return f"No term differs significantly from {reference} ({len(tested)} tested)."
     names = ", ".join(differing[:8]) + (", …" if len(differing) > 8 else "")
@@ -138,6 +164,13 @@ def remarks(estimate: Estimate) -> list[str]:
     for name, rate in estimate.rates.items():
         ends = (with_error(rate.values[k], rate.stderr[k]) for k in (0, rate.values.argmax(), -1))
         learned.append("The rate {} starts at {}, peaks at {} and ends at {}.".format(name, *ends))
+    if lost := estimate.infidelity:
+        parts = f"{with_error(lost.coherent, lost.coherent_stderr)} coherent"
+        if lost.incoherent is not None and lost.incoherent_stderr is not None:
+            parts += f" and {with_error(lost.incoherent, lost.incoherent_stderr)} incoherent"
+        learned.append(
+            f"An angle is that of a gate, 2·coefficient·dt. The step's infidelity is {parts}."
+        )
     for name in ("T1", "T2"):
         times = [_lifetime(entry) for entry in estimate.noise if entry.name == name]
         if 0 < len(times) <= _MOST_LIFETIMES:
@@ -188,7 +221,7 @@ def cost_lines(cost: Mapping[str, float]) -> list[str]:
 
 
 def summary_text(estimate: Estimate) -> str:
-    rows = [Row("term", "programmed", "learned", "difference", "p", ""), *table_rows(estimate)]
+    rows = [table_header(estimate), *table_rows(estimate)]
     hidden = len(rows) - 1 - _MOST_ROWS
     lines = aligned(rows[: _MOST_ROWS + 1], "<>>>><") if estimate.terms else []
     lines += [f"… and {counted(hidden, 'term')} more"] * (hidden > 0)

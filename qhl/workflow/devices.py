@@ -18,6 +18,7 @@ from qhl.circuits.placement import Placement
 from qhl.circuits.published import published_noise
 from qhl.circuits.readout import choose_readers
 from qhl.errors import InputError
+from qhl.estimate.inference.warnings import missed_pulses
 from qhl.files.device_files import DeviceRecord, load_device, save_device
 from qhl.model.experiment import Experiment
 from qhl.records.calibration import Circuits
@@ -134,7 +135,7 @@ def placement_text(placement: Placement) -> str:
 
 
 def device_cautions(compiled: Compiled, cost: Mapping[str, float]) -> list[str]:
-    cautions = []
+    cautions = missed_pulses(compiled.experiment) * compiled.experiment.on_hardware
     if compiled.wiring.why_no_echo:
         cautions.append(f"The readout is not echoed, because {compiled.wiring.why_no_echo}.")
     if cost["duration / shortest T2"] > 1:

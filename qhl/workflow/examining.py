@@ -20,6 +20,7 @@ class Findings(NamedTuple):
     noise: Noise | None
     provenance: dict[str, str]
     warnings: list[str]
+    physical_qubits: tuple[int, ...] | None = None
 
 
 def examine_run(run: Run, fitted: Experiment) -> Findings:
@@ -63,4 +64,4 @@ def examine_run(run: Run, fitted: Experiment) -> Findings:
                 f"The device drifted between jobs (p = {p_value:.1g}), most on qubit {qubit}. "
                 "The coefficients are averages over the jobs."
             )
-    return Findings(prior, provenance, warnings)
+    return Findings(prior, provenance, warnings, tuple(device.system))

@@ -10,6 +10,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
+from qhl.circuits.steps import with_step_text
 from qhl.errors import InputError, counted
 from qhl.estimate.fit import estimate
 from qhl.estimate.methods import check_something_unknown
@@ -62,6 +63,8 @@ def fit(
         )
     chosen = as_experiment(experiment, method=method, add_terms=add_terms)
     with in_file_of(experiment):
+        if chosen.step is not None:
+            chosen = with_step_text(chosen)
         check_something_unknown(chosen)
     with using(executor):
         if run and out is not None and out.resolve() == run.folder.resolve():
@@ -125,7 +128,11 @@ def fit_run(
     ).get("hamiltonian"):
         problems = [*problems, "the fit's [hamiltonian] is not the one that the run programmed"]
     sentences = [f"{problem[0].upper()}{problem[1:]}." for problem in problems]
-    result = replace(result, warnings=(*result.warnings, *findings.warnings, *sentences))
+    result = replace(
+        result,
+        warnings=(*result.warnings, *findings.warnings, *sentences),
+        physical_qubits=findings.physical_qubits,
+    )
     if save:
         write_result(run.folder, result)
     return result

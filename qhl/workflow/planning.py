@@ -12,6 +12,7 @@ from qhl.circuits.physical import Wiring
 from qhl.circuits.published import published_noise
 from qhl.circuits.steps import with_step_text
 from qhl.errors import InputError, check_positive
+from qhl.estimate.inference.warnings import missed_pulses
 from qhl.estimate.methods import check_fit_is_possible, choose_method, obstacle
 from qhl.files.disk import StrPath
 from qhl.files.resuming import split_shots
@@ -22,7 +23,7 @@ from qhl.model.noise import Noise
 from qhl.planning.forecast import forecast_errors, recommend
 from qhl.planning.guarantees import paper_guarantee
 from qhl.planning.options import Afford, Option, best_options
-from qhl.planning.probes import choose_probes, with_probes
+from qhl.planning.probes import circuit_probes, with_probes
 from qhl.records.expectations import foreseen_calibration, noise_prior
 from qhl.report.plan import Plan
 from qhl.workflow.devices import (
@@ -65,7 +66,7 @@ def plan(
     chosen = as_experiment(experiment, backend=backend, shots=shots, seed=seed)
     with in_file_of(experiment):
         chosen = with_probes(with_step_text(chosen))
-        probes, terms, notes = choose_probes(chosen), chosen.unknown_terms, []
+        probes, terms, notes = circuit_probes(chosen), chosen.unknown_terms, []
         check_fit_is_possible(chosen.setup(), len(probes), chosen.shots)
     duration = chosen.record_times[-1]
     target = float(f"{0.03 / duration:.2g}") if target is None else check_positive(target, "target")
@@ -104,13 +105,20 @@ def plan(
                 with suppress(InputError):  # the other mode may not fit on the chip
                     options = best_options(chosen, probes, best, afford)
         with suppress(InputError):  # the paper's estimator cannot see every term
-            bound = paper_guarantee(
-                chosen, target * math.sqrt(len(terms) or 1), corrected=corrected
+            bound = (
+                None
+                if chosen.errors
+                else paper_guarantee(
+                    chosen, target * math.sqrt(len(terms) or 1), corrected=corrected
+                )
             )
-    if not chosen.hamiltonian and not chosen.planted:
+    notes += [note for note in missed_pulses(chosen) if note not in notes]
+    if not chosen.hamiltonian and not chosen.errors and not chosen.planted:
         notes.append("Nothing is programmed, so the forecasts are for H = 0. A guess would help.")
     colors = {color for _, color in neighborhood_graph(terms).nodes(data="color")}
-    degree = interaction_degree(chosen.terms)
+    degree = interaction_degree(
+        chosen.terms + tuple(t for t in chosen.gate_terms if t not in chosen.terms)
+    )
     return Plan(
         chosen, target, cost, forecasts, advice, degree, len(colors), bound, tuple(notes), options
     )
@@ -145,7 +153,7 @@ def _at_equal_time(experiment: Experiment, wiring: Wiring) -> Afford:
 def _cost(experiment: Experiment, probes: int) -> dict[str, float]:
     circuits = probes * (experiment.step_count if experiment.mode == "projective" else 1)
     cost: dict[str, float] = {
-        "probes": probes,
+        "probes": probes // len(experiment.bases),
         "circuits": circuits,
         "shots in all": circuits * experiment.shots,
     }

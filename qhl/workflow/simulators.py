@@ -18,7 +18,7 @@ from qhl.files.resuming import Request, new_run, plan_run
 from qhl.files.run_directory import Run, save_run
 from qhl.machine import require_memory
 from qhl.model.experiment import Experiment
-from qhl.planning.probes import choose_probes
+from qhl.planning.probes import circuit_probes
 from qhl.records.averaged import Records
 from qhl.records.shots import Shots
 from qhl.workflow.devices import compile_for, remember_device, simulated_device
@@ -41,7 +41,7 @@ def make_source(
         raise InputError("pass_manager: applies only to a fake or real device")
     if experiment.backend == "model" and sampler is None:
         return model_source(experiment), None
-    outcomes = len(choose_probes(experiment)) * experiment.step_count * experiment.qubits
+    outcomes = len(circuit_probes(experiment)) * experiment.step_count * experiment.qubits
     require_memory(outcomes * experiment.shots / 4, "the shots", "lower run.shots")
     if not has_chip:
         source = (

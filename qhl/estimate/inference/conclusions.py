@@ -16,6 +16,7 @@ from qhl.estimate.inference.misfit import Data
 from qhl.estimate.inference.noise import noise_estimates
 from qhl.estimate.inference.posterior import Curves, Posterior, curves, output_times
 from qhl.estimate.inference.signs import cover
+from qhl.estimate.inference.step_errors import step_infidelity, unamplified
 from qhl.estimate.inference.undetermined import (
     Blindspot,
     flat_directions,
@@ -64,6 +65,9 @@ def conclude(method: str, optima: Optima, data: Data, said: list[str]) -> Estima
     doubts += [warnings.step_detunings(omitted)] if omitted else []
     doubts += [blindspot.message for blindspot in blindspots] + warnings.poor_readouts(noise)
     notes = verdict.notes + ([warnings.during_readout(apart)] if apart else [])
+    if setup.errors and (combinations := list(unamplified(setup))):
+        notes.append(warnings.unamplified(combinations))
+    doubts += warnings.missed_pulses(setup)
     suggested = [entry.term for entry in verdict.misfit.missing] + [f"Z{e.qubit}" for e in omitted]
     chi2, dof = fit.goodness[:2]
     return Estimate(
@@ -96,6 +100,7 @@ def conclude(method: str, optima: Optima, data: Data, said: list[str]) -> Estima
         test=verdict.test,
         misfit=verdict.amount,
         causes=tuple(verdict.causes),
+        infidelity=step_infidelity(fit, own) if setup.errors and not fit.failure else None,
     )
 
 

@@ -106,6 +106,14 @@ def weigh_misfit(
 
 
 def with_term(setup: AnySetup, term: str, *, varies: bool) -> AnySetup:
+    if setup.errors:
+        setup = replace(
+            setup,
+            learn=setup.varying_terms,
+            constant=setup.constant_terms,
+            learn_errors="listed",
+            learn_functions=False,
+        )
     # Naming every term keeps the Trotter order, whichever list a term moves to.
     order = dict.fromkeys(setup.terms, 0.0) if term in setup.constant else {}
     kept = replace(setup, hamiltonian={**order, **setup.hamiltonian}, learn=setup.varying_terms)

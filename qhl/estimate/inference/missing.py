@@ -90,7 +90,9 @@ def _ranked(
 
 def _candidates(setup: Setup, doubtful: bool) -> tuple[str, ...]:
     qubits = range(setup.qubits)
-    pairs = list(qubit_graph(len(qubits), setup.terms).edges) or list(pairwise(qubits))
+    pairs = list(qubit_graph(len(qubits), (*setup.terms, *setup.gate_terms)).edges) or list(
+        pairwise(qubits)
+    )
     if len(qubits) <= (settings.ALL_PAIRS_IF_POOR if doubtful else settings.ALL_PAIRS_QUBITS):
         pairs = list(combinations(qubits, 2))
     terms = [f"{axis}{qubit}" for qubit in qubits for axis in "XYZ"]

@@ -1,6 +1,7 @@
 """Values and bands over all smoothings, and joint draws of the coefficients."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -123,11 +124,19 @@ class Posterior:
     signs: Floats
     widening: Floats
 
-    def draw(self, count: int, random: np.random.Generator) -> Floats:
-        """In shape (draw, term, time). Given the smoothings it is Gaussian, at the price of a
-        factorisation, so draws past PICKS share theirs."""
-        draws = []
-        for share in np.array_split(range(count), min(count, settings.PICKS)):
+    @cached_property
+    def pool(self) -> Floats:
+        """Seeded draws in shape (draw, term, time). Given the smoothings it is Gaussian, at the
+        price of a factorisation, so draws share theirs, the more so in a large system."""
+        (first, curves), random, draws = self.optima[0], np.random.default_rng(0), []
+        terms, outputs = self.signs.shape[1], curves.values.shape[1]
+        count = int(
+            np.clip(settings.POOL_NUMBERS / max(terms * outputs, 1), settings.PICKS, settings.POOL)
+        )
+        groups = np.clip(settings.POOL_WORK // len(first.quadratic.point), 4, settings.PICKS)
+        for share in np.array_split(
+            range(count), groups if first.smoothings or len(self.optima) > 1 else 1
+        ):
             smoothed, own = self.optima[random.choice(len(self.chances), p=self.chances)]
             prior = list(smoothed.prior)
             for index, smoothing in smoothed.smoothings.items():
@@ -135,11 +144,16 @@ class Posterior:
                 prior[index] = smoothing.factors(pick)[0]
             factor, precision, mean = gaussian(smoothed.quadratic, prior)
             scatter = precision.scatter(random.normal(size=(len(mean), len(share))))
-            center = (own.slopes @ (factor @ mean)).reshape(own.values.shape) + own.intercepts
-            gaps = (own.slopes @ (factor @ scatter)).T.reshape(-1, *own.values.shape)
-            draws.append(center + self.widening * gaps)
+            slopes, shape = own.slopes[: terms * outputs], (terms, outputs)
+            center = (slopes @ (factor @ mean)).reshape(shape) + own.intercepts[:terms]
+            gaps = (slopes @ (factor @ scatter)).T.reshape(len(share), *shape)
+            draws.append((center + self.widening[:terms] * gaps)[:, :, :-1])
         flipped = random.integers(2, size=(count, len(self.signs))) @ (self.signs < 0)
-        found = np.concatenate(draws)[:, : flipped.shape[1], :-1] * (
-            1 - 2 * (flipped[:, :, None] % 2)
-        )
-        return random.permutation(found)
+        return random.permutation(np.concatenate(draws) * (1 - 2 * (flipped[:, :, None] % 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A posterior as it is stored."""
+
+    pool: Floats

@@ -11,7 +11,7 @@ from qhl.estimate import settings
 from qhl.estimate.estimate import Estimate, NoiseEstimate
 from qhl.estimate.inference.missing import MissingTerm
 from qhl.model.arrays import Floats
-from qhl.model.setup import Setup
+from qhl.model.setup import Setup, missed_areas
 
 NO_ERRORS = (
     "The data has neither stderr nor shots. Errors were taken from the scatter about the fit, so "
@@ -120,6 +120,21 @@ def _detuned(entries: Sequence[NoiseEstimate]) -> str:
             for e in entries
         ]
     )
+
+
+def unamplified(combinations: Sequence[str]) -> str:
+    return (
+        f"Repetition cannot tell {listed(combinations)} from a turn of the probes and reads, "
+        "as such an error does not add up over the steps. Its size rests on their being exact."
+    )
+
+
+def missed_pulses(setup: Setup) -> list[str]:
+    return [
+        f"The steps miss a part of {term}: they apply its value at their midpoints, which around "
+        f"t = {time:.3g} leaves out an area of {area:.2g}. Use more steps."
+        for term, (time, area) in missed_areas(setup).items()
+    ][: settings.MOST_LISTED]
 
 
 def lacking(missing: Sequence[MissingTerm]) -> str:

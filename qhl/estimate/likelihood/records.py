@@ -255,7 +255,11 @@ class RecordLikelihood:
         whiteners = []
         for rows, covariance in self.model.covariances(vector):
             identity = np.eye(len(rows))
-            correlation = covariance / np.outer(deviation[rows], deviation[rows])
+            # A direct read in one of several bases shares only that part of a weak record's shots.
+            shared = np.minimum.outer(shots[rows], shots[rows]) / np.maximum.outer(
+                shots[rows], shots[rows]
+            )
+            correlation = np.sqrt(shared) * covariance / np.outer(deviation[rows], deviation[rows])
             least = linalg.eigvalsh(correlation, subset_by_index=(0, 0))[0]
             trust = (1 - settings.DISTRUST) / max(1.0, -least)
             lower = np.linalg.cholesky(identity + trust * correlation)

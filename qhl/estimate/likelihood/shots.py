@@ -76,7 +76,7 @@ class ShotLikelihood:
     def quadratic(self, vector: Floats) -> Quadratic:
         """The scores' outer products stand in for the Fisher matrix."""
         run = self.prepared(vector, slopes=True)
-        used = np.unique(run.program.slope_parameter)
+        used = np.unique(run.programs[0].slope_parameter)
         total, used_score, products = summed(spread(partial(_score_sums, run, used), self._tasks()))
         score, information = np.zeros(len(vector)), np.zeros((len(vector), len(vector)))
         score[used], information[np.ix_(used, used)] = used_score, products

@@ -20,11 +20,12 @@ def sign_groups(unknowns: Unknowns, records: Records) -> tuple[list[int], list[F
     """The exact symmetries that stay inside the model; and the groups whose sign is worth a try,
     each as orthonormal combinations of the unknown terms."""
     setup, count = unknowns.setup, len(unknowns.setup.unknown_terms)
-    terms = tuple(dict.fromkeys([*setup.unknown_terms, *setup.terms]))
+    terms = tuple(dict.fromkeys([*setup.unknown_terms, *setup.terms, *setup.gate_terms]))
     # Z keeps its meaning where outcomes steer the state, and where the state relaxes.
     along_z = (setup.monitoring > 0) | (unknowns.expected_noise is not None)
     fixed = named = 0
     for bit, row in enumerate(setup.applied(terms, unknowns.splines.nodes)):
+        fixed |= (terms[bit] in setup.gate_terms) << bit
         if terms[bit] in setup.parametric_terms:
             named |= 1 << bit
         elif terms[bit] not in setup.varying_terms:

@@ -16,8 +16,8 @@ import openqasm3
 from openqasm3 import ast
 from qiskit.circuit import Barrier, Delay
 
-from qhl.circuits.gates import Placed, in_standard_gates, moved, not_evolution
-from qhl.circuits.qasm_gates import (
+from qhl.errors import InputError, check_number, counted, located, shown, suggestion
+from qhl.gates.qasm_gates import (
     BUILT_IN,
     Definition,
     check_count,
@@ -26,7 +26,7 @@ from qhl.circuits.qasm_gates import (
     raised,
     standard_where_equal,
 )
-from qhl.circuits.qasm_values import (
+from qhl.gates.qasm_values import (
     CONSTANTS,
     Duration,
     Qubits,
@@ -36,7 +36,7 @@ from qhl.circuits.qasm_values import (
     value_of,
     whole,
 )
-from qhl.errors import InputError, check_number, counted, located, shown, suggestion
+from qhl.gates.standard import Placed, in_standard_gates, moved, not_evolution
 
 _NOT_EVOLUTION = {
     ast.QuantumMeasurementStatement: "measure",

@@ -10,8 +10,8 @@ from qiskit.circuit import Gate
 from qiskit.circuit.library import GlobalPhaseGate, PhaseGate, XGate
 from qiskit.quantum_info import Operator
 
-from qhl.circuits.gates import STANDARD_GATES, Placed, as_circuit, moved
 from qhl.errors import InputError
+from qhl.gates.standard import STANDARD_GATES, Placed, as_circuit, moved
 
 MAX_GATES = 100_000
 _OTHER_NAMES = {"U": "u", "CX": "cx", "phase": "p", "cphase": "cp"}

@@ -5,9 +5,9 @@ from typing import Any
 from qiskit import QuantumCircuit, qasm3
 from qiskit.circuit import ParameterExpression
 
-from qhl.circuits.gates import in_standard_gates, placed_gates, translated_to_plain
-from qhl.circuits.qasm_values import duration
 from qhl.errors import InputError, check_number
+from qhl.gates.qasm_values import duration
+from qhl.gates.standard import in_standard_gates, placed_gates, translated_to_plain
 
 
 def step_text(circuit: QuantumCircuit) -> str:

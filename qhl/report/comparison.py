@@ -1,0 +1,112 @@
+"""What changed between two results, as a table and as a plot."""
+
+import io
+from dataclasses import dataclass
+from pathlib import Path
+
+from qhl.errors import counted
+from qhl.estimate.settings import SIGNIFICANCE
+from qhl.files.disk import StrPath, as_path, write_atomically
+from qhl.model.arrays import Floats
+from qhl.report.plots import ShownFigure
+from qhl.report.text import aligned, p_text, with_error
+
+_MOST_ROWS = 25
+
+
+@dataclass(frozen=True)
+class Change:
+    """One term's means over the common window, and the error of their difference. `p_value` tests
+    for a change of any shape, is corrected for the number of terms, and is None if undetermined."""
+
+    term: str
+    before: float
+    after: float
+    stderr: float
+    p_value: float | None
+
+    @property
+    def change(self) -> float:
+        return self.after - self.before
+
+    @property
+    def significant(self) -> bool:
+        return self.p_value is not None and self.p_value < SIGNIFICANCE
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` returns.
+
+    Attributes:
+        terms, times: The axes of `values`, which are the second result less the first, and of
+            their `stderr`.
+        changes: For each term: `before`, `after`, `change`, `stderr`, `p_value`, `significant`.
+        significant_terms: The terms that changed.
+        warnings: Reasons for doubt.
+    """
+
+    terms: tuple[str, ...]
+    times: Floats
+    values: Floats
+    stderr: Floats
+    changes: tuple[Change, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def significant_terms(self) -> tuple[str, ...]:
+        return tuple(entry.term for entry in self.changes if entry.significant)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table(), *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def table(self) -> str:
+        changed, terms = self.significant_terms, counted(len(self.terms), "term")
+        headline = f"No term changed significantly ({terms} compared)."
+        if changed:
+            names = ", ".join(changed[:8]) + ", …" * (len(changed) > 8)
+            headline = f"{len(changed)} of {terms} changed: {names}."
+        ranked = sorted(
+            self.changes, key=lambda entry: entry.p_value or 0 if entry.significant else 1
+        )
+        rows = [
+            ("term", "before", "after", "change", "p", ""),
+            *map(self._row, ranked[:_MOST_ROWS]),
+        ]
+        more = [f"… and {counted(len(ranked) - _MOST_ROWS, 'term')} more"] * (
+            len(ranked) > _MOST_ROWS
+        )
+        closing = "Values are averages over the window. p tests for a change at any time."
+        return "\n".join([headline, "", *aligned(rows, "<>>>><"), *more, "", closing])
+
+    def plot(self) -> ShownFigure:
+        """The mean changes, and a panel for each term whose change varies in time."""
+        raise NotImplementedError
+
+    def save(self, out: StrPath) -> Path:
+        """Save the plot as a PNG, PDF or SVG file, or as comparison.png in a folder."""
+        path, content = as_path(out, "out"), io.BytesIO()
+        if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+            path /= "comparison.png"
+        self.plot().savefig(content, format=path.suffix[1:].lower(), dpi=110)
+        write_atomically(path, content.getvalue())
+        return path
+
+    def _row(self, entry: Change) -> tuple[str, ...]:
+        remark = "undetermined" if entry.p_value is None else "changed" * entry.significant
+        row = self.terms.index(entry.term)
+        if (
+            entry.significant
+            and (abs(self.values[row] - entry.change) > 3 * self.stderr[row]).any()
+        ):
+            peak = abs(self.values[row]).argmax()
+            remark += f", most at t = {self.times[peak]:.3g} ({self.values[row, peak]:+.2g})"
+        change = with_error(entry.change, entry.stderr, "+")
+        return (
+            entry.term,
+            f"{entry.before:z.4g}",
+            f"{entry.after:z.4g}",
+            change,
+            p_text(entry.p_value),
+            remark,
+        )
