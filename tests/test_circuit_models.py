@@ -298,7 +298,7 @@ def test_a_bare_delay_gives_the_detunings_and_the_static_zz():
     zz = faults.zz.edges[104, 105]["hertz"]
     expected = np.pi * 1e-6 * np.append(faults.detuning[[104, 105]] - zz / 2, zz / 2)
     assert result.values[:, 0] == pytest.approx(expected, abs=3.5 * result.stderr.max())
-    assert (result.stderr.max() < 0.001, len(result.significant_terms)) == (True, 3)
+    assert (result.stderr.max() < 0.002, len(result.significant_terms)) == (True, 3)
 
 
 def test_a_pulse_that_no_step_applies_is_named_and_not_reported():

@@ -7,7 +7,17 @@ import importlib
 import sys
 import time
 
-MODULES = ("unseen", "smooth", "local", "trajectory", "devices", "diagnostics", "scale", "cluster")
+MODULES = (
+    "unseen",
+    "smooth",
+    "local",
+    "trajectory",
+    "devices",
+    "loop",
+    "diagnostics",
+    "scale",
+    "cluster",
+)
 
 requests = sys.argv[1:] or MODULES
 # A process that a benchmark spawns imports this file too.

@@ -67,11 +67,14 @@ def _lifetimes(fit: Fit, own: Curves, seconds: float) -> Iterator[NoiseEstimate]
             rows = {
                 row_of[on(k, qubit)]: share for k, share in shares.items() if on(k, qubit) in row_of
             }
-            if (rate := sum(share * own.values[row, -1] for row, share in rows.items())) > 0:
-                wanted.append((name, qubit, float(rate)))
+            if rows:
+                wanted.append(
+                    (name, qubit, float(own.values[list(rows), -1] @ list(rows.values())))
+                )
                 averages = own.slopes[(np.array(list(rows)) + 1) * outputs - 1]
                 sums.append(np.array(list(rows.values())) @ averages)
     errors = np.sqrt(fit.smoothed.covariance(np.array(sums)).diagonal()) if sums else ()
     for (name, qubit, rate), error in zip(wanted, errors, strict=True):
+        rate = max(rate, float(error) / 100)  # one that may be zero still bounds the time
         time = 1e6 * seconds / rate
         yield NoiseEstimate(name, qubit, time, time * float(error) / rate, None, "µs")
