@@ -30,7 +30,7 @@ from qhl.model.experiment import MAX_STEPS, Experiment
 from qhl.model.hamiltonian import as_hamiltonian, as_terms, with_values
 from qhl.model.probes import parse_probe
 from qhl.model.setup import Setup, missed_areas
-from qhl.report import exports, page, plots, text
+from qhl.report import differences, exports, page, plots, text
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import SparsePauliOp
@@ -314,6 +314,16 @@ class Result(Estimate):
         figure = panels[0].get_figure(root=True)
         assert figure is not None
         return figure
+
+    def plot_differences(self) -> Figure:
+        """Learned less programmed: the constants in one forest plot, and a panel for each function,
+        up to twelve. The significant ones come first."""
+        steady = differences.steady_terms(self)
+        means = differences.estimate_gaps(self, steady)
+        curves = differences.estimate_gaps(self, [t for t in self.terms if t not in steady])
+        if not self.terms:
+            return plots.rate_figure(self)
+        return differences.gap_figure(means, curves, self.times, differences.gap_label(self))
 
     def plot_records(self) -> Figure:
         """The records against the fit, for the probes that fit worst."""

@@ -139,7 +139,7 @@ def test_users_text_stays_text_in_the_report(tmp_path):
     page = (tmp_path / "out" / "report.html").read_text()
     assert all(part in page for part in ("&lt;img src=x", "&lt;script&gt;", "0&lt;t"))
     assert "<script" not in page
-    assert page.index("Coefficients") < page.index("Residuals") < page.index("qubit graph")
+    assert page.index("Functions of time") < page.index("Residuals") < page.index("qubit graph")
 
 
 def test_learning_noise_absorbs_a_wrong_gamma():

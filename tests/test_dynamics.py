@@ -1,8 +1,10 @@
+import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.linalg import expm
 
 import qhl
 from qhl.dynamics import propagation
@@ -10,6 +12,7 @@ from qhl.dynamics.simulation import exact_expectations
 from qhl.estimate.likelihood.observations import observe
 from qhl.estimate.likelihood.record_model import record_model
 from qhl.estimate.unknowns import make_unknowns
+from qhl.files.experiment_file import experiment_text, parse_experiment
 from qhl.model.noise import Noise, qubit_levels
 from tests import oracles
 from tests.helpers import averaged
@@ -136,3 +139,45 @@ def test_a_banded_solve_equals_a_dense_one():
     root = found.scatter(np.eye(60))
     assert root @ root.T == pytest.approx(np.linalg.inv(dense))
     assert found.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
+
+
+def gaussian_pulse(width, at=0.437):
+    """Of area 0.7."""
+    return f"{0.7 / (width * math.sqrt(2 * math.pi))}*exp(-(t - {at})^2/{2 * width**2})"
+
+
+FINE = np.linspace(0.42, 0.45, 4001)
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        gaussian_pulse(3e-3),
+        gaussian_pulse(2e-4),
+        lambda t: 0.7 / 1e-3 / math.sqrt(2 * math.pi) * math.exp(-((t - 0.437) ** 2) / 2e-6),
+        lambda t: 70.0 * (0.431 < t < 0.441),
+        (FINE, 0.7 / 1e-3 / math.sqrt(2 * math.pi) * np.exp(-((FINE - 0.437) ** 2) / 2e-6)),
+    ],
+    ids=["formula", "narrower", "function", "box", "samples"],
+)
+def test_continuous_evolution_steps_over_no_pulse(pulse):
+    settings = {"duration": 2, "steps": 4, "evolution": "continuous", "mode": "projective"}
+    made = qhl.Experiment(1, {"X0": pulse}, **settings)
+    assert exact_expectations(made, ["Z0+"]).ravel() == pytest.approx([math.cos(1.4)] * 4, abs=2e-4)
+    stored = parse_experiment(experiment_text(made))
+    assert exact_expectations(stored, ["Z0+"]).ravel()[-1] == pytest.approx(math.cos(1.4), abs=0.02)
+
+
+def test_a_narrow_pulse_of_no_net_area_still_acts():
+    def pulse(t):
+        return 100.0 * ((0.43 < t < 0.435) - (0.435 <= t < 0.44))
+
+    made = qhl.Experiment(
+        1, {"X0": pulse, "Z0": 3.0}, duration=1, steps=1, evolution="continuous", mode="projective"
+    )
+    x, z, state = np.array([[0, 1], [1, 0]]), np.diag([1, -1]), np.array([1, 1]) / 2**0.5
+    for length, height in ((0.43, 0), (0.005, 100), (0.005, -100), (0.56, 0)):
+        state = expm(-1j * length * (height * x + 3 * z)) @ state
+    expected = (state.conj() @ z @ state).real
+    assert abs(expected) > 0.005
+    assert exact_expectations(made, ["X0+"]).item() == pytest.approx(expected, abs=2e-4)

@@ -501,3 +501,47 @@ def test_a_pool_that_forks_after_qiskits_threads_began_still_works():
     root = Path(__file__).parents[1]
     done = subprocess.run([sys.executable, "-c", FORKING], cwd=root, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def _pair_on(backend):
+    return qhl.Experiment(
+        2, {"X0": 1, "Z0 Z1": 0.3}, duration=1, steps=2, gamma=0.8, backend=backend
+    )
+
+
+def test_a_chip_with_no_working_coupler_is_refused_for_that():
+    with pytest.raises(qhl.InputError, match="no coupler works on fake_kyoto"):
+        qhl.simulate(_pair_on("fake_kyoto"))
+
+
+def test_a_chip_with_two_kinds_of_coupler_runs():
+    assert qhl.simulate(_pair_on("fake_cairo"), shots=10).total == 180
+
+
+def test_a_delay_is_refused_where_the_chip_has_no_clock():
+    step = QuantumCircuit(1)
+    step.delay(50, 0, "us")
+    with pytest.raises(qhl.InputError, match="holds a delay, but fake_essex has no clock"):
+        qhl.simulate(qhl.Experiment(1, step=step, steps=2, backend="fake_essex"))
+
+
+def test_a_pass_manager_that_adds_a_conditional_is_refused():
+    from qiskit.transpiler import PassManager, generate_preset_pass_manager
+    from qiskit.transpiler.passes import ResetAfterMeasureSimplification
+
+    from qhl.backends.fake import fake_backend
+
+    manager = generate_preset_pass_manager(1, fake_backend("fake_fez"), seed_transpiler=1)
+    manager.post_optimization = PassManager([ResetAfterMeasureSimplification()])
+    with pytest.raises(qhl.InputError, match="adds a conditional"):
+        qhl.run(_pair_on("fake_fez"), pass_manager=manager)
+
+
+def test_a_first_release_run_whose_step_ran_otherwise_takes_no_more_shots(tmp_path):
+    step = 'OPENQASM 3.0; include "stdgates.inc"; qubit q; id q; rx(0.4) q;'
+    made = qhl.Experiment(1, {"X0": 0.4}, step=step, duration=1, steps=2, gamma=0.6, shots=20)
+    qhl.submit(made, tmp_path)
+    manifest = tmp_path / "run.json"
+    manifest.write_text(manifest.read_text().replace('"format": 2', '"format": 1'))
+    with pytest.raises(qhl.InputError, match="did not run this step as it is written"):
+        qhl.submit(made, tmp_path, shots=40)

@@ -19,6 +19,7 @@ from qhl.backends.model import sample_shots
 from qhl.files.arrays import archive_bytes
 from qhl.model.noise import Noise, on
 from tests import oracles
+from tests.helpers import averaged, exact_records
 
 FIXTURES = Path(__file__).parent / "fixtures"
 DRIVE = {"X0": lambda t: 1 + 0.3 * np.cos(2 * t), "Y1": lambda t: 0.7, "Y0 X1": lambda t: 0.5}
@@ -212,3 +213,32 @@ def test_a_comparison_finds_a_distortion_of_zero_mean_and_nothing_else():
     assert len(found.plot().axes) == 2
     with pytest.raises(qhl.InputError, match="no learned term in common"):
         qhl.compare(fitted(), qhl.run(replace(MADE, learn=[], constant=["X1"], planted={})))
+
+
+def test_the_report_fits_what_was_learned(tmp_path):
+    settings = {"duration": 3, "steps": 10, "gamma": 0.6, "backend": "model", "shots": 200}
+    both = qhl.Experiment(2, {"X0": 1, "X1": 1}, learn=["X0"], constant=["X1", "Z0"], **settings)
+    result = qhl.run(both, tmp_path / "both")
+    forest, curve = result.plot_differences().axes
+    assert [label.get_text() for label in forest.get_yticklabels()] == ["X1", "Z0"]
+    assert curve.lines[0].get_ydata() == pytest.approx(result.values[0] - 1)
+    page = (tmp_path / "both" / "report.html").read_text()
+    assert all(part in page for part in ("Constants", "Functions of time", "qubit graph"))
+    alone = qhl.run(qhl.Experiment(1, {"X0": 1}, **settings), tmp_path / "alone")
+    assert len(alone.plot_residuals().axes) == 2
+    page = (tmp_path / "alone" / "report.html").read_text()
+    assert not any(part in page for part in ("Constants", "qubit graph"))
+
+
+def test_residuals_of_a_true_model_stay_in_their_expected_range():
+    from qhl.records.residuals import expected_ranges, misfits
+
+    settings = {"duration": 6, "steps": 20, "gamma": 2.0, "backend": "model", "shots": 500}
+    made = qhl.Experiment(2, {"X0": 0.3, "X1": 1}, probes=qhl.ProbeDesign(count=30), **settings)
+    exact, outside = exact_records(made), []
+    for seed in range(15):
+        records = averaged(replace(made, probes=qhl.choose_probes(made)), seed=seed)
+        means = np.array(list(misfits(records, exact.z)["probe"].values()))
+        low, high = expected_ranges(records, exact.z, 0.84)["probe"]
+        outside.append((means < low) | (means > high))
+    assert 0 < np.mean(outside) < 0.04

@@ -9,8 +9,10 @@ from itertools import groupby
 import numpy as np
 
 from qhl.dynamics.channels import Channel
+from qhl.dynamics.substeps import Rule, resolved_cuts
 from qhl.errors import InputError
 from qhl.model.arrays import Floats, Integers
+from qhl.model.coefficients import scanned
 from qhl.model.hamiltonian import INSTANT, coefficient_table, hamiltonian_edges
 from qhl.model.measurement import weak_strength
 from qhl.model.noise import DECAYS, FAILED_BRIDGE, TURNS
@@ -175,9 +177,14 @@ def continuous_schedule(
             f"the state turns by about {phases.sum():.3g} radians, too far to follow; check that "
             "times and coefficients use the same unit"
         )
-    counts = _resolve_pulses(times, counts.astype(int), rates, sweeps, 3e-3 if rough else 1e-6)
-    starts, lengths = _substeps(times, counts)
-    done = np.append(0, np.cumsum(counts) * len(channel))
+    end = max(experiment.duration or 0.0, times[-1])
+    scans = [scanned(value, end) for part in experiment.acting for value in part.values()]
+    rule = Rule(*_substep([[], [0]], sweeps)[1:], 1e-3 if rough else 3e-7, largest_phase)
+    cuts = resolved_cuts(
+        _even_cuts(times, counts.astype(int)), rates, [scan for scan in scans if scan], rule
+    )
+    starts, lengths = cuts[:-1], np.diff(cuts)
+    done = np.searchsorted(cuts, times) * len(channel)
     evolving = Schedule(
         np.tile(channel, len(starts)),
         (starts[:, None] + np.outer(lengths, offset)).ravel(),
@@ -205,7 +212,7 @@ def midpoint_schedule(
     def frozen(at: Floats) -> Floats:
         return midpoints[np.clip(np.searchsorted(times, at) - 1, 0, len(midpoints) - 1)]
 
-    closed = replace(experiment, mode="projective")
+    closed = replace(experiment.setup(), mode="projective", hamiltonian={}, parameters={})
     unitary = continuous_schedule(closed, channels, times, lambda at: rates(frozen(at)))
     unitary = replace(unitary, time=frozen(unitary.time))
     return _inserted(
@@ -296,32 +303,7 @@ def _fastest_frequency(
     return np.max(list(per_qubit.values()), axis=0)
 
 
-def _substeps(times: Floats, counts: Integers) -> tuple[Floats, Floats]:
+def _even_cuts(times: Floats, counts: Integers) -> Floats:
     lengths = np.repeat(np.diff(times) / counts, counts)
     within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    return np.repeat(times[:-1], counts) + within * lengths, lengths
-
-
-def _resolve_pulses(
-    times: Floats,
-    counts: Integers,
-    rates: Callable[[Floats], Floats],
-    sweeps: Sequence[float],
-    tolerance: float,
-) -> Integers:
-    """More substeps wherever the splitting's own nodes miss the area under a rate."""
-    _, offset, weight = _substep([[], [0]], sweeps)
-
-    def areas(counts: Integers) -> Floats:
-        starts, lengths = _substeps(times, counts)
-        values = rates((starts[:, None] + np.outer(lengths, offset)).ravel())
-        pieces = values.reshape(len(values), -1, len(offset)) @ weight * lengths
-        return np.add.reduceat(pieces, np.cumsum(counts) - counts, axis=1)
-
-    # A Python function's jump never converges to the tolerance, so the doubling has an end.
-    for _ in range(8):
-        missed = np.abs(areas(counts) - areas(3 * counts)).max(axis=0) > tolerance
-        if not missed.any():
-            break
-        counts = np.where(missed, 2 * counts, counts)
-    return counts
+    return np.append(np.repeat(times[:-1], counts) + within * lengths, times[-1])

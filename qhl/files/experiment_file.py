@@ -11,7 +11,7 @@ import tomli_w
 from qhl.errors import InputError, located, shown, suggestion
 from qhl.files.disk import StrPath, as_path, decode, read_bytes
 from qhl.files.typed_toml import parse_toml
-from qhl.model.coefficients import Coefficient, Samples, evaluate
+from qhl.model.coefficients import Coefficient, Samples, evaluate, faithful_times
 from qhl.model.experiment import Experiment
 from qhl.model.expression import Expression
 from qhl.model.options import DeviceOptions, LocalOptions, ProbeDesign
@@ -156,12 +156,11 @@ def sampled(experiment: Experiment, end: float) -> Experiment:
     times = np.linspace(0, end, _LEAST_SAMPLES + 1)
     if experiment.evolution != "continuous":
         times = np.union1d(times, experiment.midpoints)
-    hamiltonian: dict[str, Any] = {
-        term: (times, evaluate(value, np.clip(times, 1e-9 * end, end)))
-        if _is_function(value)
-        else value
-        for term, value in experiment.hamiltonian.items()
-    }
+    hamiltonian: dict[str, Any] = dict(experiment.hamiltonian)
+    for term, value in experiment.hamiltonian.items():
+        if _is_function(value):
+            own = faithful_times(value, times)
+            hamiltonian[term] = own, evaluate(value, np.clip(own, 1e-9 * end, end))
     return replace(experiment, hamiltonian=hamiltonian)
 
 
@@ -181,7 +180,7 @@ def _stored(coefficient: Coefficient, experiment: Experiment) -> Any:
     times = experiment.midpoints
     if experiment.evolution == "continuous":
         count = max(_LEAST_SAMPLES, _SAMPLES_PER_STEP * experiment.step_count)
-        times = np.linspace(0, experiment.record_times[-1], count + 1)
+        times = faithful_times(coefficient, np.linspace(0, experiment.record_times[-1], count + 1))
     return {"times": times.tolist(), "values": evaluate(coefficient, times).tolist()}
 
 

@@ -1,9 +1,10 @@
 """Coefficients μ(t): a number, an expression, a callable or sampled values."""
 
 import keyword
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from qhl.model.expression import RESERVED_NAMES, Expression, edges
 
 # A sample that leaves its neighbors' chord by less of the range lies on a smooth curve.
 _CORNER = 1e-3
+# Points of the window at which a coefficient is looked at, so that no pulse goes unseen.
+_SCAN = 2**14
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,24 @@ class Samples:
 
 
 Coefficient = float | Expression | Samples | Callable[[float], float]
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A coefficient's values in the middles of cells of this length, from t = 0."""
+
+    cell: float
+    values: Floats
+
+    @cached_property
+    def times(self) -> Floats:
+        return self.cell * (np.arange(len(self.values)) + 0.5)
+
+    @cached_property
+    def moments(self) -> list[tuple[Floats, Floats]]:
+        """The values, and their squares on the same scale, each with its area before each cell."""
+        both = self.values, self.values**2 / (np.abs(self.values).max() or 1)
+        return [(values, self.cell * (np.cumsum(values) - values)) for values in both]
 
 
 def as_coefficient(value: Any) -> Coefficient:
@@ -79,6 +100,33 @@ def coefficient_edges(coefficient: Coefficient, end: float) -> Floats:
         inner = times[1:-1][np.abs(values[1:-1] - chord) > _CORNER * np.ptp(values)]
         return inner[(inner > 0) & (inner < end)]
     return edges(coefficient, end) if isinstance(coefficient, Expression) else np.zeros(0)
+
+
+def scanned(coefficient: Coefficient, end: float) -> Scan | None:
+    """None for a number, or for a function that does not exist all the way to `end`."""
+    if not callable(coefficient):
+        return None
+    return (_kept_scan if isinstance(coefficient, Hashable) else _scan)(coefficient, end)
+
+
+def _scan(coefficient: Coefficient, end: float) -> Scan | None:
+    try:
+        return Scan(end / _SCAN, evaluate(coefficient, (np.arange(_SCAN) + 0.5) * end / _SCAN))
+    except InputError:
+        return None
+
+
+_kept_scan = lru_cache(maxsize=256)(_scan)
+
+
+def faithful_times(coefficient: Coefficient, times: Floats) -> Floats:
+    """With more wherever straight lines between these would miss a feature."""
+    if (scan := scanned(coefficient, times[-1])) is None:
+        return times
+    lines = np.interp(scan.times, times, evaluate(coefficient, times.clip(1e-9 * times[-1])))
+    spans = np.searchsorted(times, scan.times)
+    missed = spans[np.abs(lines - scan.values) > _CORNER * np.ptp(scan.values) + 1e-12]
+    return np.union1d(times, scan.times[np.isin(spans, missed)])
 
 
 def _from_qiskit(formula: Any) -> Coefficient:

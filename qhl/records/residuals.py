@@ -3,23 +3,54 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from qhl.model.arrays import Floats
 from qhl.records.averaged import Records
+
+_OUTSIDE = 0.01  # the share of a true model's groups that lie outside their expected range
 
 
 def misfits(records: Records, fitted: Floats) -> dict[str, dict[Any, float]]:
     """The mean squared residual of each probe, qubit and time, in standard errors, or without
     them in units of the scatter. It is near 1 where the model fits."""
-    squares, found = (records.z - fitted) ** 2, {}
-    squares /= np.where(records.stderr > 0, records.stderr**2, squares.mean() + 1e-300)
-    labels = {"probe": records.probe_index, "qubit": records.qubit, "time": records.time}
-    for name, column in labels.items():
+    squares, found = _scaled(records, fitted) ** 2, {}
+    for name, column in _groupings(records).items():
         values, group = np.unique(column, return_inverse=True)
         keys = [records.probes[index] for index in values] if name == "probe" else values.tolist()
         means = np.bincount(group, squares) / np.bincount(group)
         found[name] = dict(zip(keys, means.tolist(), strict=True))
     return found
+
+
+def expected_ranges(records: Records, fitted: Floats, strength: float) -> dict[str, Floats]:
+    """The least and the most that each of `misfits` should be, in shape (2, group).
+
+    Weak records of one probe share their shots, so they count as fewer. Their correlation is taken
+    from the residuals, up to the strength² that shared shots can explain.
+    """
+    order = np.lexsort((records.time, records.axis, records.qubit, records.probe_index))
+    scaled, sharing = _scaled(records, fitted)[order], 1.0
+    series = np.column_stack([records.probe_index, records.qubit, records.axis])[order]
+    for lag in range(1, min(len(np.unique(records.time)), 100)):
+        products = (scaled[lag:] * scaled[:-lag])[(series[lag:] == series[:-lag]).all(axis=1)]
+        echo = float(products.sum() / max(len(products), 1) / (np.mean(scaled**2) + 1e-300))
+        sharing += 2 * len(products) / len(scaled) * min(abs(echo), strength**2) ** 2
+    ranges = {}
+    for name, column in _groupings(records).items():
+        rows = np.unique(column, return_counts=True)[1] / (1 if name == "time" else sharing)
+        ranges[name] = special.chdtri(rows, [[1 - _OUTSIDE / 2], [_OUTSIDE / 2]]) / rows
+    return ranges
+
+
+def _scaled(records: Records, fitted: Floats) -> Floats:
+    residuals = records.z - fitted
+    scatter = np.sqrt(residuals @ residuals / max(len(residuals), 1)) + 1e-150
+    return residuals / np.where(records.stderr > 0, records.stderr, scatter)
+
+
+def _groupings(records: Records) -> dict[str, Any]:
+    return {"probe": records.probe_index, "qubit": records.qubit, "time": records.time}
 
 
 def stray_records(records: Records, fitted: Floats) -> list[str]:

@@ -8,6 +8,7 @@ from qhl.errors import counted
 from qhl.estimate.settings import SIGNIFICANCE
 from qhl.files.disk import StrPath, as_path, write_atomically
 from qhl.model.arrays import Floats
+from qhl.report.differences import Gap, gap_figure
 from qhl.report.plots import ShownFigure
 from qhl.report.text import aligned, p_text, with_error
 
@@ -66,9 +67,7 @@ class Comparison:
         if changed:
             names = ", ".join(changed[:8]) + ", …" * (len(changed) > 8)
             headline = f"{len(changed)} of {terms} changed: {names}."
-        ranked = sorted(
-            self.changes, key=lambda entry: entry.p_value or 0 if entry.significant else 1
-        )
+        ranked = self._ranked()
         rows = [
             ("term", "before", "after", "change", "p", ""),
             *map(self._row, ranked[:_MOST_ROWS]),
@@ -81,7 +80,13 @@ class Comparison:
 
     def plot(self) -> ShownFigure:
         """The mean changes, and a panel for each term whose change varies in time."""
-        raise NotImplementedError
+        ranked = self._ranked()
+        gaps = [
+            Gap(entry.term, entry.change, entry.stderr, entry.significant, *self._curve(entry))
+            for entry in ranked
+        ]
+        curves = [gap for gap in gaps if gap.significant and _varies(gap.values, gap.errors)]
+        return gap_figure(gaps, curves, self.times, "second − first")
 
     def save(self, out: StrPath) -> Path:
         """Save the plot as a PNG, PDF or SVG file, or as comparison.png in a folder."""
@@ -92,15 +97,19 @@ class Comparison:
         write_atomically(path, content.getvalue())
         return path
 
+    def _ranked(self) -> list[Change]:
+        return sorted(self.changes, key=lambda c: c.p_value or 0 if c.significant else 1)
+
+    def _curve(self, entry: Change) -> tuple[Floats, Floats]:
+        row = self.terms.index(entry.term)
+        return self.values[row], self.stderr[row]
+
     def _row(self, entry: Change) -> tuple[str, ...]:
         remark = "undetermined" if entry.p_value is None else "changed" * entry.significant
-        row = self.terms.index(entry.term)
-        if (
-            entry.significant
-            and (abs(self.values[row] - entry.change) > 3 * self.stderr[row]).any()
-        ):
-            peak = abs(self.values[row]).argmax()
-            remark += f", most at t = {self.times[peak]:.3g} ({self.values[row, peak]:+.2g})"
+        values, stderr = self._curve(entry)
+        if entry.significant and (abs(values - entry.change) > 3 * stderr).any():
+            peak = abs(values).argmax()
+            remark += f", most at t = {self.times[peak]:.3g} ({values[peak]:+.2g})"
         change = with_error(entry.change, entry.stderr, "+")
         return (
             entry.term,
@@ -110,3 +119,7 @@ class Comparison:
             p_text(entry.p_value),
             remark,
         )
+
+
+def _varies(values: Floats, stderr: Floats) -> bool:
+    return bool(values.max() - values.min() > stderr.min())

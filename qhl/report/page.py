@@ -9,9 +9,9 @@ import jinja2
 
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.settings import SIGNIFICANCE
-from qhl.report import graph, plots, text
+from qhl.report import differences, graph, plots, text
 
-_PANELS_PER_FIGURE = 12
+_PANELS_PER_FIGURE = 8
 _ROWS_AT_FIRST = 20
 
 
@@ -32,7 +32,12 @@ def answer_html(estimate: Estimate) -> str:
 
 
 def report_html(estimate: Estimate, provenance: Mapping[str, str], experiment_text: str) -> str:
-    terms = [entry.term for entry in text.ranked(estimate)]
+    steady, setup = differences.steady_terms(estimate), estimate.experiment
+    terms = [entry.term for entry in text.ranked(estimate) if entry.term not in steady]
+    gaps, label = differences.estimate_gaps(estimate, steady), differences.gap_label(estimate)
+    # Where nothing was programmed, a function is its own difference.
+    bands = differences.function_figure if setup.hamiltonian else plots.coefficient_figure
+    has_data = len(estimate.records) > 0
     groups = [
         terms[at : at + _PANELS_PER_FIGURE] for at in range(0, len(terms), _PANELS_PER_FIGURE)
     ]
@@ -41,10 +46,12 @@ def report_html(estimate: Estimate, provenance: Mapping[str, str], experiment_te
         .get_template("report.html")
         .render(
             _answer(estimate),
-            bands=[(", ".join(g), _image(plots.coefficient_figure(estimate, g))) for g in groups],
-            records=_image(plots.record_figure(estimate)),
-            residuals=_image(plots.residual_figure(estimate)),
-            graph=_image(graph.graph_figure(estimate)),
+            constants=len(gaps) > 1
+            and _image(differences.gap_figure(gaps, (), estimate.times, label)),
+            bands=[(", ".join(group), _image(bands(estimate, group))) for group in groups],
+            records=has_data and _image(plots.record_figure(estimate)),
+            residuals=has_data and _image(plots.residual_figure(estimate)),
+            graph=setup.qubits > 1 and _image(graph.graph_figure(estimate)),
             rates=estimate.rates and _image(plots.rate_figure(estimate)),
             noise=text.noise_table(estimate),
             provenance=provenance,

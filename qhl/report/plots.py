@@ -10,9 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from qhl.errors import InputError
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.likelihood.observations import observable_names
-from qhl.records.residuals import misfits
+from qhl.model.measurement import weak_strength
+from qhl.records.averaged import Records
+from qhl.records.residuals import expected_ranges, misfits
 
 BLUE, RED, GREY = "#1f6fb2", "#c8402a", "#777777"
 _MOST_SERIES = 6
@@ -95,7 +98,7 @@ def rate_figure(estimate: Estimate) -> ShownFigure:
 
 def record_figure(estimate: Estimate, most: int = 12) -> ShownFigure:
     """Records against the fit: a panel for each of the probes that fit worst."""
-    records = estimate.records
+    records = _records(estimate)
     names, observable = observable_names(records)
     misses = ((records.z - estimate.fitted) / np.nan_to_num(records.stderr, nan=1.0)) ** 2
     probes, rows_of = np.unique(records.probe_index, return_inverse=True)
@@ -127,18 +130,26 @@ def record_figure(estimate: Estimate, most: int = 12) -> ShownFigure:
 
 
 def residual_figure(estimate: Estimate) -> ShownFigure:
-    figure = ShownFigure(figsize=(13.6, 2.5), layout="constrained")
-    found = misfits(estimate.records, estimate.fitted)
-    top = max(2.0, 1.1 * max(max(means.values()) for means in found.values()))
-    for axes, name in zip(figure.subplots(1, 3), ("qubit", "time", "probe"), strict=True):
+    """By qubit, time and probe, as far as there are several of each."""
+    found = misfits(records := _records(estimate), estimate.fitted)
+    setup = estimate.experiment
+    strength = weak_strength(setup.monitoring, setup.dt).max() if setup.has_steps else 0.0
+    ranges = expected_ranges(records, estimate.fitted, float(strength))
+    names = [name for name in ("qubit", "time", "probe") if len(found[name]) > 1] or ["time"]
+    figure = ShownFigure(figsize=(4.5 * len(names), 2.5), layout="constrained")
+    top = 1.1 * max(max(2.0, *found[name].values(), *ranges[name][1]) for name in names)
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         keys, means = list(found[name]), np.array(list(found[name].values()))
+        (low, high), places = ranges[name], np.array(keys)
         if name == "time":
-            axes.plot(keys, means, ".-", color=BLUE, markersize=3, linewidth=0.7)
+            axes.fill_between(places, low, high, color="0.88", linewidth=0)
         else:
-            places = keys if name == "qubit" else [estimate.records.probes.index(k) for k in keys]
-            high = means > 1 + max(0.5, 8 * math.sqrt(2 * len(means) / len(estimate.records)))
-            axes.bar(places, means, color=np.where(high, RED, BLUE))
+            places = (
+                places if name == "qubit" else np.array([records.probes.index(k) for k in keys])
+            )
+            axes.bar(places, high - low, 0.9, low, color="0.88")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.scatter(places, means, 12, np.where(means > high, RED, BLUE), zorder=3)
         axes.axhline(1, color="black", linewidth=0.8, linestyle="--")
         axes.set_ylim(0, top if math.isfinite(top) else None)
         worst = keys[int(means.argmax())]
@@ -147,3 +158,9 @@ def residual_figure(estimate: Estimate) -> ShownFigure:
             f"by probe (worst: {worst})" if name == "probe" and len(worst) < 33 else f"by {name}",
         )
     return figure
+
+
+def _records(estimate: Estimate) -> Records:
+    if not len(estimate.records):
+        raise InputError("this result is from qhl 0.1, and holds no records; fit its data again")
+    return estimate.records
