@@ -24,11 +24,12 @@ if TYPE_CHECKING:
     from qhl.records.averaging import average_shots
     from qhl.records.shots import Shots
     from qhl.result import Result
+    from qhl.workflow.comparing import compare
     from qhl.workflow.fitting import fit
     from qhl.workflow.jobs import cancel, collect, status, submit
     from qhl.workflow.planning import plan
     from qhl.workflow.running import export, run, simulate, sweep
-    from qhl.workflow.using import compare, read_result
+    from qhl.workflow.using import read_result
 
 __version__ = "0.2.0"
 
@@ -91,7 +92,8 @@ _HOMES = {
     "workflow.jobs": ("cancel", "collect", "status", "submit"),
     "workflow.planning": ("plan",),
     "workflow.running": ("export", "run", "simulate", "sweep"),
-    "workflow.using": ("compare", "read_result"),
+    "workflow.comparing": ("compare",),
+    "workflow.using": ("read_result",),
 }
 
 

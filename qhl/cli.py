@@ -206,20 +206,22 @@ def export(file: Path, /, *, out: Path) -> None:
 
 
 @app.command(sort_key=9)
-def correct(folder: Path, /, *, out: Path) -> None:
+def correct(folder: Path, /, *, out: Path, qubits: str | None = None) -> None:
     """Write the experiment file that cancels the errors found. Running it tests what is left.
 
     Args:
         folder: The folder that holds the result.
         out: The new experiment file.
+        qubits: In a tiled run, the patch to correct, as in "104 105". By default the worst.
     """
     from qhl.workflow.using import write_correction
 
-    result = write_correction(folder, out)
+    result = write_correction(folder, out, qubits)
     for warning in result.warnings:
         _warn(warning)
     names = ", ".join(result.significant_terms)
     done = f"cancels {names}" if names else "changes nothing, as no error is significant"
+    done += f" on qubits {list(result.physical_qubits)}" if result.physical_qubits else ""
     print(f"Wrote {out}, which {done}. Next: qhl run {out} --out checked")
 
 
@@ -282,11 +284,11 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 
 def _show(result: "Result", out: Path) -> None:
-    from qhl.report.text import summary_text
+    from qhl.result import summary_of
 
     for warning in result.warnings:
         _warn(warning)
-    print(summary_text(result))
+    print(summary_of(result))
     print(f"Report: {out / 'report.html'}")
 
 

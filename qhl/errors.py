@@ -50,7 +50,7 @@ def shown(value: object) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + "s" * (number != 1)
+    return f"{number:,} {noun}" + ("es" if noun.endswith("ch") else "s") * (number != 1)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -7,6 +7,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, partial
+from multiprocessing import current_process
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -105,6 +106,19 @@ def spread(
         remote = partial(_as_remote_task, os.getpid(), work)
         return _in_order(executor, remote, pending, _TASKS_IN_FLIGHT)
     return _on_threads(work, pending) if threads else map(work, pending)
+
+
+def in_processes(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
+    """`spread` for work that holds the GIL. Unlike Python's own, loky's processes never run the
+    user's script again, which might submit a job."""
+    if _executor.get() is not None or thread_count() == 1 or current_process().daemon:
+        yield from spread(work, tasks, threads=False)
+        return
+    from loky import ProcessPoolExecutor
+
+    with ProcessPoolExecutor(thread_count()) as pool:
+        remote = partial(_as_remote_task, os.getpid(), work)
+        yield from _in_order(pool, remote, list(tasks), 2 * thread_count())
 
 
 def summed(answers: Iterable[tuple[Any, ...]]) -> list[Any]:

@@ -30,7 +30,7 @@ from qhl.model.experiment import MAX_STEPS, Experiment
 from qhl.model.hamiltonian import as_hamiltonian, as_terms, with_values
 from qhl.model.probes import parse_probe
 from qhl.model.setup import Setup, missed_areas
-from qhl.report import differences, exports, page, plots, text
+from qhl.report import differences, exports, page, plots, survey, text
 
 if TYPE_CHECKING:
     from qiskit.quantum_info import SparsePauliOp
@@ -76,15 +76,28 @@ class Result(Estimate):
             its `unit` and any `partner` qubit. The manual's page on IBM lists the names.
         warnings, notes: Reasons for doubt, the gravest first; and choices that qhl made.
         records, fitted: The data, with repeats merged, and the fit's value for each row.
+        patches, chip: Of a tiled run: a Result for each patch, the worst first; and the chip's
+            `name` and what was `left_out`. `values` are then averages over the chip, a term is
+            significant if it is on any patch, and `records` are those of the first patch.
         provenance: Where the data came from, and the versions that fitted it.
     """
 
     experiment: Experiment
+    patches: tuple["Result", ...] = ()
     provenance: Mapping[str, str] = field(default_factory=dict)
     fingerprints: Mapping[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return "\n".join([text.summary_text(self), *(f"Warning: {w}" for w in self.warnings)])
+        return "\n".join([summary_of(self), *(f"Warning: {w}" for w in self.warnings)])
+
+    def patch(self, qubits: str | Sequence[int]) -> "Result":
+        """The patch of a tiled run on these physical qubits, given as (104, 105) or "104 105"."""
+        wanted = qubits.replace(",", " ").split() if isinstance(qubits, str) else map(str, qubits)
+        names = {frozenset(map(str, own.physical_qubits or ())): own for own in self.patches[::-1]}
+        if found := names.get(frozenset(wanted)):
+            return found
+        reason = "; `chip.left_out` may say why" if self.chip else ", as its run was not tiled"
+        raise InputError(f"qubits: this result has no patch on {shown(qubits)}{reason}")
 
     def _repr_html_(self) -> str:
         return page.answer_html(self)
@@ -180,6 +193,8 @@ class Result(Estimate):
         differ. Errors go into the angles of its gates where they can. Otherwise it is a
         Hamiltonian, as `Experiment` takes it.
         """
+        if self.chip:
+            raise InputError("each patch has a correction of its own; take one with patch(qubits)")
         if self.verdict == "wrong" or not self.converged:
             raise InputError(
                 "this result cannot be trusted, so it gives no correction; see its warnings"
@@ -290,8 +305,11 @@ class Result(Estimate):
     def plot(self, terms: str | Sequence[str] | None = None, axes: Any = None) -> Figure:
         """Learned against programmed, with 95% bands.
 
-        `axes` may be one Axes for all the terms, or one for each. By default a figure is made.
+        `axes` may be one Axes for all the terms, or one for each. By default a figure is made,
+        which for a tiled run is the map of the chip.
         """
+        if self.chip and terms is None and axes is None:
+            return survey.survey_figure(self)
         chosen = (
             self.terms if terms is None else as_terms([terms] if isinstance(terms, str) else terms)
         )
@@ -341,10 +359,14 @@ class Result(Estimate):
             write_result(folder, self)
 
 
+def summary_of(result: Result) -> str:
+    return survey.survey_text(result) if result.chip else text.summary_text(result)
+
+
 def write_result(folder: Path, result: Result) -> None:
     """For a caller that has checked the folder and holds its lock."""
     write_tables(folder, result, dict(result.fingerprints))
     with single_threaded_blas():
-        save_estimate(folder, result, result.experiment)
+        save_estimate(folder, result)
     html = page.report_html(result, result.provenance, experiment_text(result.experiment))
     write_atomically(folder / REPORT, html)

@@ -170,7 +170,7 @@ def test_a_fit_that_did_not_converge_never_fits(cause, monkeypatch):
     table = noisy(ramsey(0.2 * np.arange(1.0, 200)), 0.1) | {"stderr": 0.1}
     made = qhl.Experiment(1, {"Z0": 0.10013}, constant=["Z0"], **ANALOG)
     assert qhl.fit(table, made).fits
-    for name, value in {"STARTS": 0, "SCREENED_STARTS": 0, "WANDERS": 0, "WINDOW_SLACK": 0}.items():
+    for name, value in {"STARTS": 0, "SCREENED_STARTS": 0, "WANDERS": 0, "SPAN_SLACK": 0}.items():
         monkeypatch.setattr(settings, name, value)
     monkeypatch.setattr(settings, "RECORD_SLACK", 0)
     if cause == "stalled":

@@ -16,6 +16,9 @@ MODULES = (
     "loop",
     "diagnostics",
     "scale",
+    "chains",
+    "windows",
+    "chip",
     "cluster",
 )
 

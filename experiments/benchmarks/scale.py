@@ -88,7 +88,7 @@ def aer_window(made: qhl.Experiment, probe: str, site: int, count: int = 11) -> 
     return np.array([found[str(step)] for step in range(made.steps)])
 
 
-def _fit_and_measure(data: qhl.Records, made: qhl.Experiment) -> tuple[qhl.Result, float, float]:
+def fit_and_measure(data: Any, made: qhl.Experiment) -> tuple[qhl.Result, float, float]:
     def peak() -> float:
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e6
@@ -101,7 +101,7 @@ def measured_fit(made: qhl.Experiment, until: float = 1.6) -> tuple[float, float
     """Fit in a fresh process, so that the peak memory is the fit's own."""
     data = qhl.average_shots(qhl.simulate(made), made)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        result, seconds, memory = pool.submit(_fit_and_measure, data, made).result()
+        result, seconds, memory = pool.submit(fit_and_measure, data, made).result()
     inside = result.times <= min(until, result.valid_until or until)
     errors = coefficient_errors(result, made)[:, inside]
     covered = np.mean(np.abs(errors) < 1.96 * result.stderr[:, inside])
@@ -127,15 +127,15 @@ def independent() -> None:
 
 
 def chains() -> None:
-    """36 probes × 10,000 shots, Γ = 0.4, 20 steps to T = 2"""
-    sizes = (10, 30, 100, 300)
-    costs = [measured_fit(chain(qubits)) for qubits in sizes]
+    """36 probes × 1,000 true shots, Γ = 0.4, 20 steps to T = 2"""
+    sizes = (10, 30, 100)
+    costs = [measured_fit(replace(chain(qubits), shots=1000)) for qubits in sizes]
     exponents = np.polyfit(np.log(sizes), np.log(costs), 1)[0]
     print("  fitted exponents: time {:.2f}, memory {:.2f}".format(*exponents))
 
 
 def lattices() -> None:
-    """the same settings on 156 heavy-hex qubits, and on a 6 × 6 grid to T = 1"""
+    """10,000 shots a probe as independent records: 156 heavy-hex qubits; a 6 × 6 grid to T = 1"""
     measured_fit(on_graph(heavy_hex()))
     measured_fit(on_graph(nx.grid_2d_graph(6, 6), duration=1, steps=10))
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
+import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 from qiskit.circuit import Instruction, Parameter
@@ -28,6 +29,8 @@ from qhl.model.options import NO_EFFECTS, ChipEffects
 from qhl.records.shots import pack
 
 _BATCH = 1000
+# Up to this many qubits, one state holds all of a system's parts.
+_JOINTLY_SIMULATED = 8
 # Listings of September 2026 show these devices with instructions that their snapshots lack.
 _LIVE_DEVICES = ("fake_kingston", "fake_marrakesh")
 
@@ -73,13 +76,36 @@ def fake_source(compiled: Compiled) -> Source:
     options, wiring = compiled.experiment.device, compiled.wiring
     effects = options.effects or (ChipEffects() if wiring.edition > 1 else NO_EFFECTS)
     effects = replace(effects, failed_reset=options.reset_error or effects.failed_reset)
-    ancillas = [qubit for qubit in wiring.placement.ancillas if qubit is not None]
-    programs = chip_programs(compiled.pubs, wiring.chip, effects, ancillas)
+    programs = []
+    for own in compiled.rounds or (compiled,):
+        ancillas = [qubit for qubit in own.wiring.placement.ancillas if qubit is not None]
+        programs += chip_programs(
+            own.pubs, _with_parts_apart(own, compiled.experiment.qubits), effects, ancillas
+        )
 
     def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Batch:
         return batch_from_rows(sample_programs(programs, shots, seed, advance), compiled)
 
     return Source(compiled.experiment.backend, options.shots_per_job or _BATCH, draw)
+
+
+def _with_parts_apart(compiled: Compiled, size: int) -> Chip:
+    """A large system is simulated part by part, so no static ZZ may join what no gate does. A
+    patch of this `size` stays whole."""
+    chip = compiled.wiring.chip
+    if compiled.experiment.qubits <= _JOINTLY_SIMULATED and not compiled.experiment.device.tile:
+        return chip
+    circuit, gates = compiled.probes[-1].circuit, nx.empty_graph(len(chip.lattice))
+    pairs = {i.qubits for i in circuit.data if len(i.qubits) == 2 and i.name != "barrier"}
+    gates.add_edges_from([circuit.find_bit(qubit).index for qubit in pair] for pair in pairs)
+    if compiled.experiment.device.tile:
+        placement = compiled.wiring.placement
+        for start in range(0, len(placement.system), size):
+            nx.add_path(gates, placement.system[start : start + size])
+    part = {qubit: min(own) for own in nx.connected_components(gates) for qubit in own}
+    lattice = chip.lattice.copy()
+    lattice.remove_edges_from((a, b) for a, b in chip.lattice.edges if part[a] != part[b])
+    return replace(chip, lattice=lattice)
 
 
 def chip_programs(

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from qhl.backends.chains import is_chain, sample_chain
+from qhl.backends.parts import by_parts, simulated_parts
 from qhl.backends.source import Advance, Batch, Source
 from qhl.dynamics.channels import experiment_channels
 from qhl.dynamics.filtering import build_filter, draw_shots, prepare_pass
@@ -21,30 +23,46 @@ from qhl.records.shots import Shots
 
 _SHOTS_AT_ONCE = 2048
 _BATCH = 16_384
-# Past these sizes the backend draws each record's mean, and no single shots.
+# Past these sizes the backend draws each record's mean, and no single shots. Only a chain can have
+# more qubits, and its outcomes take a few microseconds each.
 _MAX_QUBITS = 14
-_MAX_OUTCOMES = 4e9
+_MAX_OUTCOMES, _MAX_CHAIN_OUTCOMES = 4e9, 1e8
+AVERAGED = "model, averaged"
 
 
-def model_source(experiment: Experiment) -> Source:
+def model_source(experiment: Experiment, earlier: str | None = None) -> Source:
+    """A run goes on as it began, if `earlier` says how."""
     if experiment.step is not None and not experiment.errors:
         raise InputError(
             'time.step: beside [hamiltonian] or a learn list, it needs "aer" or a device'
         )
     probes = circuit_probes(experiment)
     outcomes = len(probes) * experiment.shots * experiment.step_count * experiment.qubits
-    averages = (
-        experiment.evolution == "continuous"
-        or experiment.qubits > _MAX_QUBITS
-        or outcomes > _MAX_OUTCOMES
-    )
+    if experiment.evolution != "continuous" and earlier != AVERAGED:
+        large = [part for part in simulated_parts(experiment).values() if part.qubits > _MAX_QUBITS]
+        affordable = earlier or outcomes <= (_MAX_CHAIN_OUTCOMES if large else _MAX_OUTCOMES)
+        if affordable and all(is_chain(experiment_channels(part)) for part in large):
+            return by_parts(experiment, _shot_source)
 
     def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Batch:
-        batch = (sample_counts if averages else sample_shots)(experiment, probes, shots, seed)
+        counts = sample_counts(experiment, probes, shots, seed)
         advance(1.0)
-        return Batch(batch)
+        return Batch(counts)
 
-    return Source("model, averaged", None, draw) if averages else Source("model", _BATCH, draw)
+    return Source(AVERAGED, None, draw)
+
+
+def _shot_source(experiment: Experiment) -> Source:
+    def draw(shots: int, seed: np.random.SeedSequence, advance: Advance) -> Batch:
+        probes = circuit_probes(experiment)
+        if experiment.qubits > _MAX_QUBITS:
+            found = sample_chain(experiment, probes, shots, seed, bases=experiment.bases)
+        else:
+            found = sample_shots(experiment, probes, shots, seed)
+        advance(1.0)
+        return Batch(found)
+
+    return Source("model", _BATCH, draw)
 
 
 def sample_counts(

@@ -16,10 +16,12 @@ Advance = Callable[[float], None]
 
 class Batch(NamedTuple):
     """Shots, or from a source that only averages, counts of ones (probe, step, qubit). A device
-    adds the packed shots of its calibration circuits."""
+    adds the packed shots of its calibration circuits. A tiled run has one of these for each of its
+    `patches`, and `data` is the first one's."""
 
     data: Shots | Integers
     calibration: NDArray[np.uint8] | None = None
+    patches: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,10 @@ class Source:
     batch_size: int | None
     draw: Callable[[int, np.random.SeedSequence, Advance], Batch]
     may_cost: bool = False
+
+
+def scaled(advance: Advance, share: float, fraction: float) -> None:
+    advance(share * fraction)
 
 
 def circuit_seeds(seed: np.random.SeedSequence, count: int) -> list[int]:

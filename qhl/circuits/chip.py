@@ -27,6 +27,7 @@ class Chip:
         couplers: The working ones; each edge has its gate `error`.
         t1, t2: Where the backend gives none, the median of the others.
         readout: For each measuring instruction, P(1|0) and P(0|1) in shape (qubit, 2).
+        places: Where IBM draws each qubit, or nothing.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Chip:
     readout: dict[str, Floats]
     rep_delay: float
     max_shots: int
+    places: tuple[tuple[float, float], ...] = ()
 
     def offers(self, name: str, *qubits: int) -> bool:
         return name in self.target and self.target.instruction_supported(name, qubits or None)
@@ -83,6 +85,7 @@ def describe_chip(backend: Any) -> Chip:
         {},
         getattr(configuration, "default_rep_delay", None) or 250e-6,
         getattr(configuration, "max_shots", None) or 100_000,
+        tuple((x, y) for x, y in getattr(configuration, "coords", None) or ()),
     )
     # The target averages the two readout errors, so their ratio comes from the properties.
     shares = _readout_shares(properties, len(qubits))

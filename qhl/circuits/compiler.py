@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, compress, pairwise
 from typing import Any, NamedTuple
 
@@ -22,17 +23,20 @@ from qhl.circuits.physical import (
     probe_angles,
     with_preparation,
 )
-from qhl.circuits.placement import Placement, choose_placement
+from qhl.circuits.placement import Placement, choose_placement, together
 from qhl.circuits.readout import choose_readers, echo_colors, echo_obstacle, with_readout
-from qhl.circuits.steps import Step, evolution_steps
+from qhl.circuits.steps import Step, evolution_steps, joined_steps
+from qhl.circuits.tiling import Tiling, tile_chip
 from qhl.circuits.timing import circuit_seconds
 from qhl.errors import InputError, explained
 from qhl.model.arrays import Floats
+from qhl.model.copies import as_planted_on, monitoring_on, side_by_side
 from qhl.model.experiment import Experiment
+from qhl.model.graphs import qubit_graph
 from qhl.model.measurement import ancilla_owners, step_strengths
 from qhl.model.probes import bloch_vectors
 from qhl.model.terms import support
-from qhl.planning.probes import circuit_probes
+from qhl.planning.probes import circuit_probes, with_probes
 
 
 class Pub(NamedTuple):
@@ -45,17 +49,47 @@ class Pub(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Compiled:
     """`probes` is one pub, or in projective mode one for each step. `calibration` has none or the
-    three that records.calibration describes."""
+    three that records.calibration describes.
+
+    A tiled experiment has its `tiling`, and each of its `rounds` is compiled as one system of all
+    its patches. The other attributes are then the first round's.
+    """
 
     experiment: Experiment
     wiring: Wiring
     probes: tuple[Pub, ...]
     calibration: tuple[Pub, ...]
     own_pass_manager: bool
+    tiling: Tiling | None = None
+    rounds: tuple["Compiled", ...] = ()
 
     @property
     def pubs(self) -> tuple[Pub, ...]:
-        return self.probes + self.calibration
+        rounds = self.rounds or (self,)
+        return tuple(pub for own in rounds for pub in own.probes + own.calibration)
+
+    @cached_property
+    def seconds(self) -> list[float]:
+        """The duration of each pub's circuit."""
+        return [circuit_seconds(pub.circuit, self.wiring.chip) for pub in self.pubs]
+
+    @property
+    def patch_counts(self) -> tuple[int, ...]:
+        """For each round; empty if it is not tiled."""
+        return tuple(map(len, self.tiling.rounds)) if self.tiling else ()
+
+    @property
+    def patches(self) -> list[Wiring]:
+        """Each patch as if it were alone, in the order of the rounds."""
+        size, found = self.experiment.qubits, []
+        for wiring in (own.wiring for own in self.rounds):
+            system, ancillas = wiring.placement.system, wiring.placement.ancillas
+            for own in (slice(start, start + size) for start in range(0, len(system), size)):
+                placement, readers = Placement(system[own], ancillas[own]), wiring.readers[own]
+                found.append(
+                    replace(wiring, placement=placement, readers=readers, colors=wiring.colors[own])
+                )
+        return found or [self.wiring]
 
 
 def compile_experiment(
@@ -79,7 +113,39 @@ def compile_experiment(
     wiring = earlier or choose_wiring(
         experiment, chip, placement, fast=fast_readout, scheduled=scheduled
     )
-    circuits = circuits or on_chip(list(_probe_circuits(experiment, steps, wiring)), chip)
+    return _compiled(experiment, steps, wiring, circuits)
+
+
+def compile_tiles(
+    experiment: Experiment, chip: Chip, earlier: tuple[Tiling, Sequence[Wiring]] | None = None
+) -> Compiled:
+    """`earlier` has the wiring that each round of a run began with."""
+    steps, owners = evolution_steps(experiment), ancilla_owners(experiment)
+    apart, rounds = bool(experiment.device.apart), []
+    coupled = _to_place(experiment, steps)
+    tiling = earlier[0] if earlier else tile_chip(chip, coupled, owners, apart=apart)
+    systems = [set(patch.system) for patches in tiling.rounds for patch in patches]
+    for term in experiment.device.planted or ():
+        if not any(support(term) <= system for system in systems):
+            raise InputError(f"device.planted: no patch has the qubits of {term!r} as its system")
+    for index, patches in enumerate(tiling.rounds):
+        gamma = tuple(rate for own in patches for rate in monitoring_on(experiment, own.ancillas))
+        whole = replace(side_by_side(with_probes(experiment), len(patches)), gamma=gamma)
+        wiring = earlier[1][index] if earlier else choose_wiring(whole, chip, together(patches))
+        planted = (as_planted_on(experiment, patch.system) for patch in patches)
+        each = [steps if own is experiment else evolution_steps(own) for own in planted]
+        rounds.append(_compiled(whole, joined_steps(each, experiment.qubits), wiring))
+    return replace(rounds[0], experiment=experiment, tiling=tiling, rounds=tuple(rounds))
+
+
+def _compiled(
+    experiment: Experiment,
+    steps: Sequence[Step],
+    wiring: Wiring,
+    given: list[QuantumCircuit] | None = None,
+) -> Compiled:
+    """`given` are the circuits of the user's pass manager."""
+    circuits = given or on_chip(list(_probe_circuits(experiment, steps, wiring)), wiring.chip)
     angles = probe_angles(bloch_vectors(circuit_probes(experiment)))
     angles = np.hstack([angles, reading_angles(experiment)])
     return Compiled(
@@ -87,7 +153,7 @@ def compile_experiment(
         wiring,
         tuple(Pub(with_readout(circuit, wiring), angles) for circuit in circuits),
         _calibration(experiment, steps, wiring) if experiment.device.calibration else (),
-        pass_manager is not None,
+        given is not None,
     )
 
 
@@ -105,8 +171,9 @@ def choose_wiring(
         ancilla_owners(experiment),
         _resets(experiment, chip),
     )
-    coupled = coupled_qubits(experiment.qubits, evolution_steps(experiment))
-    placement = placement or choose_placement(chip, coupled, owners, options)
+    if placement is None:
+        coupled = _to_place(experiment, evolution_steps(experiment))
+        placement = choose_placement(chip, coupled, owners, options)
     readers, wanted = (
         choose_readers(chip, placement, resets, fast=fast),
         bool(owners) and options.echo is not False,
@@ -148,6 +215,15 @@ def coupled_qubits(qubits: int, steps: Sequence[Step]) -> nx.Graph:
     return graph
 
 
+def _to_place(experiment: Experiment, steps: Sequence[Step]) -> nx.Graph:
+    """A coupling that is only learned needs a coupler too, if no gates join its qubits."""
+    graph = coupled_qubits(experiment.qubits, steps)
+    for pair in qubit_graph(experiment.qubits, experiment.unknown_terms).edges:
+        if not nx.has_path(graph, *pair):
+            graph.add_edge(*pair)
+    return graph
+
+
 def step_circuits(steps: Sequence[Step], wiring: Wiring) -> list[QuantumCircuit]:
     """Each step alone, as the device runs it. Equal steps in a row are one object."""
     changes = [index == 0 or step != steps[index - 1] for index, step in enumerate(steps)]
@@ -164,8 +240,11 @@ def _probe_circuits(
     strengths = step_strengths(experiment)
     circuit = prepared(wiring, strengths.size)
     for index, step in enumerate(steps):
-        circuit.barrier(wiring.placement.qubits)
-        apply_step(circuit, step, wiring)
+        if index == 0 or step != steps[index - 1]:
+            gates = QuantumCircuit(circuit.num_qubits)
+            gates.barrier(wiring.placement.qubits)
+            apply_step(gates, step, wiring)
+        circuit.compose(gates, inplace=True, copy=False)
         measured = circuit.copy() if experiment.mode == "projective" else circuit
         if strengths[index, 0] == 1:
             turn_for_reading(measured, wiring.placement.system, experiment)

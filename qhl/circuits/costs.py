@@ -4,7 +4,6 @@ import numpy as np
 
 from qhl.circuits.compiler import Compiled
 from qhl.circuits.physical import Wiring
-from qhl.circuits.timing import circuit_seconds
 from qhl.errors import InputError
 from qhl.model.experiment import Experiment
 from qhl.model.noise import Clock
@@ -21,11 +20,8 @@ _JOB_SECONDS = 30.0
 
 def seconds_per_shot(compiled: Compiled) -> float:
     """QPU time for one shot of every circuit."""
-    chip = compiled.wiring.chip
-    return sum(
-        len(pub.values) * (chip.rep_delay + circuit_seconds(pub.circuit, chip))
-        for pub in compiled.pubs
-    )
+    delay, pubs = compiled.wiring.chip.rep_delay, zip(compiled.pubs, compiled.seconds, strict=True)
+    return sum(len(pub.values) * (delay + seconds) for pub, seconds in pubs)
 
 
 def forecast_seconds(experiment: Experiment, wiring: Wiring, clock: Clock) -> float:
@@ -55,10 +51,13 @@ def shots_per_job(compiled: Compiled) -> int:
 
 
 def circuit_costs(compiled: Compiled) -> dict[str, float]:
-    chip, placement = compiled.wiring.chip, compiled.wiring.placement
+    chip = compiled.wiring.chip
     longest = compiled.probes[-1].circuit
     pairs = sum(len(i.qubits) == 2 and i.name != "barrier" for i in longest.data)
-    seconds, t2 = circuit_seconds(longest, chip), chip.t2[list(placement.system)].min()
+    seconds, t2 = (
+        compiled.seconds[len(compiled.probes) - 1],
+        np.median([chip.t2[list(own.placement.system)].min() for own in compiled.patches]),
+    )
     return {
         "circuits": sum(len(pub.values) for pub in compiled.pubs),
         "physical qubits": len(active_qubits(compiled)),
@@ -70,6 +69,9 @@ def circuit_costs(compiled: Compiled) -> dict[str, float]:
 
 
 def active_qubits(compiled: Compiled) -> list[int]:
-    circuit = compiled.probes[-1].circuit
-    used = {q for i in circuit.data if i.name not in ("barrier", "delay") for q in i.qubits}
-    return sorted({circuit.find_bit(q).index for q in used} | {*compiled.wiring.placement.qubits})
+    found = set[int]()
+    for own in compiled.rounds or (compiled,):
+        circuit = own.probes[-1].circuit
+        used = {q for i in circuit.data if i.name not in ("barrier", "delay") for q in i.qubits}
+        found |= {circuit.find_bit(q).index for q in used} | {*own.wiring.placement.qubits}
+    return sorted(found)

@@ -168,6 +168,8 @@ def _ladder(circuit: QuantumCircuit, pairs: list[tuple[int, int]], wiring: Wirin
 
 def route(source: int, goal: int, wiring: Wiring, may_borrow: bool = True) -> list[int]:
     """The qubits along which a gate between two is carried."""
+    if wiring.chip.couplers.has_edge(source, goal):
+        return [source, goal]
     fresh = _fresh(wiring, may_borrow)
     try:
         return nx.shortest_path(

@@ -1,17 +1,20 @@
 """Which physical qubits hold the system and its ancillas."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
 
 from qhl.circuits.chip import Chip
+from qhl.circuits.embedding import Embedding, best_embedding, every_embedding, shapes
+from qhl.circuits.packing import best_packing
 from qhl.errors import InputError, counted
 from qhl.model.options import DeviceOptions
 
-_BEAM = 300
-_STEP_SECONDS = 4e-6  # enough to weigh decay against gate error
+# Up to this many physical qubits, all of a part's ways to lie on a chip can be listed.
+SMALL_SHAPE = 10
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,11 @@ class Placement:
         return [*self.system, *(qubit for qubit in self.ancillas if qubit is not None)]
 
 
+def together(patches: Sequence[Placement]) -> Placement:
+    system = tuple(qubit for patch in patches for qubit in patch.system)
+    return Placement(system, tuple(qubit for patch in patches for qubit in patch.ancillas))
+
+
 def choose_placement(
     chip: Chip, coupled: nx.Graph, owners: Sequence[int], options: DeviceOptions
 ) -> Placement:
@@ -37,126 +45,88 @@ def choose_placement(
         raise InputError(f"run.backend: no coupler works on {chip.name}, by its own calibration")
     if options.system is not None:
         return _checked(chip, len(coupled), owners, options.system, options.ancillas)
-    if len(coupled) + len(owners) <= len(chip.couplers):
-        for shape in _shapes(coupled, set(owners)):
-            if found := _embed(shape, chip):
-                system = tuple(found[qubit] for qubit in sorted(coupled))
-                return Placement(system, tuple(found.get(("ancilla", q)) for q in sorted(coupled)))
-    raise InputError(
-        f"qubits: {len(coupled)} qubits and {len(owners)} ancillas do not fit on {chip.name}, "
-        f"which has {len(chip.couplers)} working qubits; use fewer, or set gamma = 0 on some"
+    if len(coupled) + len(owners) > len(chip.couplers):
+        raise InputError(
+            f"qubits: {len(coupled)} qubits and {len(owners)} ancillas do not fit on {chip.name}, "
+            f"which has {len(chip.couplers)} working qubits; use fewer, or set gamma = 0 on some"
+        )
+    parts = sorted(map(sorted, nx.connected_components(coupled)), key=len, reverse=True)
+    places: dict[Hashable, int] = {}
+    small = []
+    for part in parts:
+        if len(parts) > 1 and len(part) + len(set(part) & set(owners)) <= SMALL_SHAPE:
+            small.append(part)
+        else:
+            places |= _placed_alone(_without(chip, places), coupled.subgraph(part), set(owners))
+    places |= _packed(_without(chip, places), coupled, set(owners), small) if small else {}
+    return as_placement(places, len(coupled))
+
+
+def as_placement(places: dict[Hashable, int], qubits: int) -> Placement:
+    system = tuple(places[qubit] for qubit in range(qubits))
+    return Placement(system, tuple(places.get(("ancilla", qubit)) for qubit in range(qubits)))
+
+
+def _without(chip: Chip, places: dict[Hashable, int]) -> Chip:
+    couplers = chip.couplers.copy()
+    couplers.remove_nodes_from(places.values())
+    return replace(chip, couplers=couplers)
+
+
+def _placed_alone(chip: Chip, coupled: nx.Graph, owners: set[int]) -> dict[Hashable, int]:
+    owners = owners & set(coupled)
+    for shape in shapes(coupled, owners):
+        if found := best_embedding(shape, chip):
+            return found
+    raise _no_line(chip, len(coupled), len(owners))
+
+
+def _no_line(chip: Chip, qubits: int, ancillas: int) -> InputError:
+    return InputError(
+        f"qubits: {qubits} coupled qubits and {ancillas} ancillas do not fit on {chip.name}. They "
+        f"need a line of {qubits + ancillas} joined by working couplers, and none was found; use "
+        "fewer, or set gamma = 0 on some"
     )
 
 
-def _shapes(coupled: nx.Graph, owners: set[int]) -> Iterator[nx.Graph]:
-    """Direct couplings with ancillas beside them; then ancillas as bridges; then a mere line."""
-    direct = nx.Graph(coupled)
-    direct.add_edges_from((qubit, ("ancilla", qubit)) for qubit in owners)
-    yield direct
-    yield _bridged(coupled, owners)
-    yield _bridged(nx.path_graph(nx.utils.cuthill_mckee_ordering(coupled)), owners)
-
-
-def _bridged(coupled: nx.Graph, owners: set[int]) -> nx.Graph:
-    shape = nx.Graph(coupled)
-    for part in nx.connected_components(coupled):
-        root = min(part, key=lambda qubit: (coupled.degree[qubit], qubit))
-        tree = list(nx.dfs_edges(coupled, root))
-        for parent, child in tree:
-            if child in owners:
-                shape.remove_edge(parent, child)
-                nx.add_path(shape, [parent, ("ancilla", child), child])
-        if root in owners:  # in a ring, the root's ancilla bridges the closing edge
-            closing = [
-                other for other in shape[root] if other in coupled and coupled.degree[root] > 1
-            ]
-            shape.remove_edges_from((root, other) for other in closing[:1])
-            nx.add_path(shape, [root, ("ancilla", root), *closing[:1]])
-    return shape
-
-
-def _embed(shape: nx.Graph, chip: Chip) -> dict[Hashable, int] | None:
-    """A beam search for the least error. Long lines trap it, so it then also prizes free room."""
-    if max(degree for _, degree in shape.degree) > max(d for _, d in chip.couplers.degree):
-        return None
-    order: list[Hashable] = []
-    for part in sorted(nx.connected_components(shape), key=len, reverse=True):
-        start = min(part, key=lambda node: (shape.degree[node], str(node)))
-        order += nx.dfs_preorder_nodes(
-            shape,
-            start,
-            sort_neighbors=lambda nodes: sorted(nodes, key=lambda n: (shape.degree[n], str(n))),
+def _packed(
+    chip: Chip, coupled: nx.Graph, owners: set[int], parts: list[list[int]]
+) -> dict[Hashable, int]:
+    """All small parts at once, with a free qubit between them if there is room."""
+    alike = defaultdict(list)
+    for part in parts:
+        edges = sorted(sorted(map(part.index, edge)) for edge in coupled.subgraph(part).edges)
+        alike[str(edges), tuple(qubit in owners for qubit in part)].append(part)
+    groups, ways, kinds = list(alike.values()), list[Embedding](), list[int]()
+    for kind, (first, *_) in enumerate(groups):
+        tried = (
+            every_embedding(s, chip) for s in shapes(coupled.subgraph(first), owners & {*first})
         )
-    is_line = max(degree for _, degree in shape.degree) <= 2
-    for thrift in (0.0, 0.02, 1.0) if is_line and len(order) > 16 else (0.0,):
-        found, depth = _beam(shape, order, chip, thrift)
-        if found or depth < 12:  # an early dead end means that the lattice lacks the shape
+        if not (found := next(filter(None, tried), None)):
+            raise _no_line(chip, len(first), len(owners & set(first)))
+        cheapest = sorted(found, key=lambda way: -way.cost)
+        ways += {frozenset(way.places.values()): way for way in cheapest}.values()
+        kinds += [kind] * (len(ways) - len(kinds))
+    costs, most = np.array([way.cost for way in ways]), list(map(len, groups))
+    # One more part counts for more than any gain in quality.
+    values, patches = 1 - costs / (2 * costs.max() + 1e-12), [w.places.values() for w in ways]
+    roomy = 2 * sum(len(p) + len(owners & {*p}) for p in parts) <= len(chip.couplers)
+    for apart in (True, False)[not roomy :]:
+        chosen = best_packing(patches, values, chip.lattice, apart=apart, kinds=kinds, most=most)
+        if len(chosen) == len(parts):
             break
-    return dict(zip(order, found, strict=True)) if found else None
-
-
-def _beam(
-    shape: nx.Graph, order: list[Hashable], chip: Chip, thrift: float
-) -> tuple[tuple[int, ...], int]:
-    near = _coupler_costs(chip)
-    readout = chip.readout["measure"].mean(axis=1)
-    as_system = _STEP_SECONDS * (0.5 / chip.t1 + 1 / chip.t2) + readout / 3
-    as_ancilla = np.maximum(readout, chip.readout["measure_2"].mean(axis=1)) / 2 + as_system / 10
-    position = {node: index for index, node in enumerate(order)}
-    beam: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
-    for index, node in enumerate(order):
-        placed = [position[other] for other in shape[node] if position[other] < index]
-        own = as_ancilla if isinstance(node, tuple) else as_system
-        grown: dict[tuple[int, frozenset[int]], tuple[float, tuple[int, ...]]] = {}
-        for cost, used in beam:
-            for qubit in near[used[placed[0]]] if placed else near:
-                if qubit in used or len(near[qubit]) < shape.degree[node]:
-                    continue
-                errors = [near[qubit].get(used[other]) for other in placed]
-                if None not in errors:
-                    entry = cost + own[qubit] + 2 * sum(errors), (*used, qubit)  # type: ignore[arg-type]
-                    key = qubit, frozenset(used)
-                    grown[key] = min(entry, grown.get(key, entry))
-        beam = sorted(grown.values())
-        if thrift:
-            beam = sorted(beam[:_BEAM], key=lambda entry: entry[0] - thrift * _room(near, entry[1]))
-        beam = beam[: _BEAM // 2 if thrift else _BEAM]
-        if not beam:
-            return (), index
-    return min(beam)[1], len(order)
-
-
-def _coupler_costs(chip: Chip) -> dict[int, dict[int, float]]:
-    """The gate's error, and the infidelity that the static ZZ would cause in a step. No echo is
-    counted on, since a strong ZZ also acts during the gates and the pulses."""
-    published = [abs(zz) for *_, zz in chip.lattice.edges(data="zz") if zz]
-    usual = float(np.median(published or [0]))
-
-    def cost(first: int, second: int) -> float:
-        phase = np.pi / 2 * (chip.lattice[first][second]["zz"] or usual) * _STEP_SECONDS
-        return chip.couplers[first][second]["error"] + min(phase**2, 1.0)
-
-    return {q: {other: cost(q, other) for other in chip.couplers[q]} for q in chip.couplers}
-
-
-def _room(near: dict[int, dict[int, float]], used: tuple[int, ...]) -> int:
-    """The free qubits that a path could still pass through from its last two qubits."""
-    taken, stack = set(used), list(used[-2:])
-    free: set[int] = set()
-    while stack:
-        fresh = [q for q in near[stack.pop()] if q not in taken and q not in free]
-        free.update(fresh)
-        stack += fresh
-    free.update(used[-2:])
-    ends = list(free)
-    while ends:
-        qubit = ends.pop()
-        if qubit in free and qubit not in taken:
-            ways = [other for other in near[qubit] if other in free]
-            if len(ways) < 2:
-                free.remove(qubit)
-                ends += ways
-    return len(free)
+    else:
+        raise InputError(
+            f"qubits: the {len(parts)} independent parts do not fit on {chip.name}. Each needs its "
+            f"own working couplers, to its ancillas too, and there is room for {len(chosen)}; use "
+            "fewer, or device.tile, which runs in rounds"
+        )
+    places: dict[Hashable, int] = {}
+    for index in chosen:
+        new = dict(zip(groups[kinds[index]][0], groups[kinds[index]].pop(), strict=True))
+        for node, qubit in ways[index].places.items():
+            places[(node[0], new[node[1]]) if isinstance(node, tuple) else new[node]] = qubit
+    return places
 
 
 def _checked(

@@ -6,6 +6,7 @@ wait apart, take that back. Neighbors get theirs a quarter apart, so that their 
 
 import math
 from collections import defaultdict
+from functools import cache, partial
 
 import networkx as nx
 from qiskit import QuantumCircuit
@@ -70,7 +71,8 @@ def with_readout(circuit: QuantumCircuit, wiring: Wiring, *, fresh: bool = True)
         if ancilla is not None
     }
     reads: dict[int, list[CircuitInstruction]] = defaultdict(list)
-    direct = False
+    direct, number = False, {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    pulses = cache(partial(_echo, wiring))
     if fresh and readers and wiring.resets and wiring.edition > 1:
         for ancilla, names in zip(placement.ancillas, wiring.readers, strict=True):
             if ancilla is not None:
@@ -88,22 +90,22 @@ def with_readout(circuit: QuantumCircuit, wiring: Wiring, *, fresh: bool = True)
                 names = (_offered(names[0].replace("_reset", ""), "measure", ancilla, wiring.chip),)
             for name, instruction in zip(names, (measure, *reset), strict=False):
                 fast = wiring.chip.target.operation_from_name(name)
-                finished.append(instruction.replace(operation=fast))
+                finished._append(instruction.replace(operation=fast))
             lengths.append(sum(wiring.chip.duration(name, (ancilla,)) for name in names))
         if echo:
-            _echo(finished, max(lengths), wiring)
+            finished.compose(pulses(max(lengths)), inplace=True, copy=False)
         reads.clear()
 
     for instruction in circuit.data:
-        first = circuit.find_bit(instruction.qubits[0]).index
+        first = number[instruction.qubits[0]]
         begins = instruction.name == "measure" and instruction.qubits[0] in readers
         if (begins and first not in reads) or (instruction.name == "reset" and first in reads):
             reads[first].append(instruction)
             continue
-        if any(circuit.find_bit(qubit).index in reads for qubit in instruction.qubits):
+        if reads and any(number[qubit] in reads for qubit in instruction.qubits):
             finish(wiring.echo and not direct)
         direct = instruction.name == "measure" or (direct and instruction.name != "barrier")
-        finished.append(instruction)
+        finished._append(instruction)  # Qiskit's documented fast path, for checked instructions
     finish(False)
     return finished
 
@@ -112,7 +114,8 @@ def _offered(name: str, otherwise: str, ancilla: int, chip: Chip) -> str:
     return name if chip.offers(name, ancilla) else otherwise
 
 
-def _echo(circuit: QuantumCircuit, seconds: float, wiring: Wiring) -> None:
+def _echo(wiring: Wiring, seconds: float) -> QuantumCircuit:
+    circuit = QuantumCircuit(wiring.chip.target.num_qubits)
     chip, system = wiring.chip, wiring.placement.system
     grain, least = chip.grain, chip.least_delay
     pulse = max(chip.duration("x", (qubit,)) for qubit in system) / chip.target.dt
@@ -130,3 +133,4 @@ def _echo(circuit: QuantumCircuit, seconds: float, wiring: Wiring) -> None:
         circuit.rz(-math.pi, qubit)
         if color != 0:
             circuit.delay(half - early, qubit)
+    return circuit

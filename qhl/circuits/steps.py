@@ -1,6 +1,6 @@
 """What each step applies to the system: Trotter rotations, or the user's own circuit."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from qhl.gates.standard import Placed, in_plain_gates
 from qhl.machine import require_memory
 from qhl.model.experiment import Experiment
 from qhl.model.hamiltonian import coefficient_table
+from qhl.model.parts import renumbered
 from qhl.model.rotations import occurrences, shares
 
 
@@ -50,6 +51,17 @@ def evolution_steps(experiment: Experiment, native: Collection[str] = ()) -> lis
             halves = [(term, angle / 2) for term, angle in turns[:-1]]
             turns = [*halves, turns[-1], *reversed(halves)]
         steps.append(Step(in_plain_gates(gates, native), turns))
+    return steps
+
+
+def joined_steps(each: Sequence[Sequence[Step]], qubits: int) -> list[Step]:
+    """The steps of several systems of this many qubits, side by side."""
+    steps = [Step([], []) for _ in each[0]]
+    for index, own in enumerate(each):
+        numbers = {qubit: index * qubits + qubit for qubit in range(qubits)}
+        for step, (gates, rotations) in zip(steps, own, strict=True):
+            step.gates.extend((gate, [numbers[qubit] for qubit in on]) for gate, on in gates)
+            step.rotations.extend((str(renumbered(t, numbers)), angle) for t, angle in rotations)
     return steps
 
 

@@ -60,11 +60,16 @@ class Pass:
 
 
 def build_filter(
-    experiment: Setup, channels: tuple[Channel, ...], schedule: Schedule, probes: Sequence[str]
+    experiment: Setup,
+    channels: tuple[Channel, ...],
+    schedule: Schedule,
+    probes: Sequence[str],
+    *,
+    mixed: bool = False,
 ) -> Filter:
     """A state-vector filter if there are no noise channels, and else a mixed-state one."""
     qubits = experiment.qubits
-    pure = all(channel.kind in (*ROTATIONS, "monitor") for channel in channels)
+    pure = not mixed and all(channel.kind in (*ROTATIONS, "monitor") for channel in channels)
     if pure:
         tables, initial = amplitude_tables(channels, qubits), amplitudes(probes)
         z_rows = np.zeros(qubits, dtype=int)
@@ -112,11 +117,13 @@ def prepare_pass(
     *,
     slopes: tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array] | None = None,
     blur: float = 0.0,
+    scored: Sequence[int] | None = None,
 ) -> Pass:
     """Fill in the schedule's amounts, and keep the measurements in `measured` (step, qubit).
 
     `slopes` are the derivatives by the parameters of the amounts, and of the readout's loss and
-    offset at each (step, qubit). `blur` is the share of direct reads that are coin tosses.
+    offset at each (step, qubit). `blur` is the share of direct reads that are coin tosses. If
+    only some qubits are `scored`, the others' outcomes still steer the state.
     """
     kept = (plan.step < 0) | measured[plan.step, plan.qubit]
     kept[np.flatnonzero(kept & (plan.step >= 0))[-1] + 1 :] = False
@@ -143,6 +150,7 @@ def prepare_pass(
         np.where(saves, np.cumsum(saves) - 1, -1),
         plan.z_rows[qubit],
         np.where(steer < 0, -1, np.searchsorted(bit, steer)),
+        np.isin(qubit, qubit if scored is None else scored).astype(np.int64),
     )
     # Amplitudes turn half as fast as expectation values. A steered turn's amount is its average.
     speed = np.full(len(amounts), 0.5 if plan.pure else 1.0)

@@ -23,7 +23,8 @@ class Readings(NamedTuple):
     number[op] is −1, or the measurement's number m. Its outcome is bit bit[m] of the shot, and has
     mean contrast[m]·⟨Z⟩ + offset[m]. It leaves cosine[m] of the coherences. The state before it is
     saved in slot[m], unless that is −1. Where steer[op] ≥ 0, that measurement's outcome is the sign
-    of the operation.
+    of the operation. Only outcomes with scored[m] = 1 count in the likelihood, each given all
+    before it; a state vector scores them all.
     """
 
     pure: bool
@@ -35,6 +36,7 @@ class Readings(NamedTuple):
     slot: Integers
     z_row: Integers
     steer: Integers
+    scored: Integers
 
 
 @kernel
@@ -83,7 +85,7 @@ def follow(
             product = 1.0
             for m in range(count):
                 chance = 0.5 + 0.5 * outcomes[m, lane] * expected[m, lane]
-                product *= max(chance, _LEAST_PROBABILITY)
+                product *= max(chance, _LEAST_PROBABILITY) if readings.scored[m] else 1.0
                 if product < 1e-280:
                     total, product = total + np.log(product), 1.0
             total += np.log(product)
@@ -255,6 +257,57 @@ def _overlap(
 
 
 @inner
+def _step_back(
+    tables: Tables, channel: int, generator: Any, forward: Any, inverse: Any, adjoint: Floats,
+    state: Floats,
+) -> Any:  # fmt: skip
+    """`_overlap`, and both vectors moved to before the operation, in one visit to each row."""
+    (ga, gb, gc, gd, ge), (a, b, c, d, e), (ia, ib, ic, id_, ie) = generator, forward, inverse
+    upper, lower, single = broadcast(0), broadcast(0), broadcast(0)
+    for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
+        first, second = tables.first[entry], tables.second[entry]
+        x, y = load(state, first), load(state, second)
+        p, q = load(adjoint, first), load(adjoint, second)
+        upper, lower = upper + p * (ga * x + gb * y), lower + q * (gc * x + gd * y)
+        store(state, first, ia * x + ib * y)
+        store(state, second, ic * x + id_ * y)
+        store(adjoint, first, a * p + c * q)
+        store(adjoint, second, b * p + d * q)
+    for entry in range(tables.bounds[channel, 1], tables.bounds[channel, 2]):
+        row = tables.first[entry]
+        x, p = load(state, row), load(adjoint, row)
+        single = single + p * x
+        store(state, row, ie * x)
+        store(adjoint, row, e * p)
+    return upper + lower + single * ge
+
+
+@inner
+def _unmeasure(
+    tables: Tables, channel: int, even: Any, odd: Any, cosine: float, before: Floats,
+    adjoint: Floats, state: Floats,
+) -> Any:  # fmt: skip
+    """The same for a mixed state's measurement: the derivatives by its even and its odd part."""
+    by_even, by_odd, single = broadcast(0), broadcast(0), broadcast(0)
+    for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
+        first, second = tables.first[entry], tables.second[entry]
+        x, y = load(before, first), load(before, second)
+        p, q = load(adjoint, first), load(adjoint, second)
+        by_even, by_odd = by_even + (p * x + q * y), by_odd + (p * y + q * x)
+        store(state, first, x)
+        store(state, second, y)
+        store(adjoint, first, even * p + odd * q)
+        store(adjoint, second, odd * p + even * q)
+    for entry in range(tables.bounds[channel, 1], tables.bounds[channel, 2]):
+        row = tables.first[entry]
+        x, p = load(before, row), load(adjoint, row)
+        single = single + p * x
+        store(state, row, x)
+        store(adjoint, row, even * cosine * p)
+    return by_even + single * cosine, by_odd
+
+
+@inner
 def _backward(
     tables: Tables,
     program: Program,
@@ -268,40 +321,42 @@ def _backward(
     scores: Floats,
 ) -> None:
     """Slope row op belongs to the operation's amount, or to a measurement's contrast. Row
-    len(operations) + m belongs to measurement m's offset."""
-    rows, operations = len(state), len(program.channel)
+    len(operations) + m belongs to measurement m's offset.
+
+    With T_m the trace after measurement m, log L = Σ (scored[m] − scored[m + 1])·log T_m.
+    """
+    rows, operations, later = len(state), len(program.channel), 0
     for row in range(rows):
-        if readings.pure:
-            store(adjoint, row, 2 * load(state, row))
-        else:
-            store(adjoint, row, 1 if row == 0 else 0)
+        store(adjoint, row, 2 * readings.pure * load(state, row))
     for op in range(operations - 1, -1, -1):
         channel, m = program.channel[op], readings.number[op]
-        wanted = program.slope_bounds[op] < program.slope_bounds[op + 1]
         if m >= 0:
-            x, mean = load(outcomes, m), load(means, m)
-            if readings.slot[m] >= 0:
-                _copy(saved, readings.slot[m] * rows, state, 0, rows)
-            if wanted:
-                scale = x / maximum(1 + x * mean, 2 * _LEAST_PROBABILITY)
-                odd = _overlap(tables, channel, 0.0, 1.0, 1.0, 0.0, 0.0, adjoint, state)
-                cosine = readings.cosine[m]
-                even = _overlap(tables, channel, 1.0, 0.0, 0.0, 1.0, cosine, adjoint, state)
-                _add_score(program, op, scale * odd, scores)
-                _add_score(program, operations + m, scale * even, scores)
-            _measure(tables, channel, readings, m, x, mean, adjoint)
+            x, mean, start = load(outcomes, m), load(means, m), readings.slot[m] * rows
+            if readings.pure:
+                if start >= 0:
+                    _copy(saved, start, state, 0, rows)
+                _measure(tables, channel, readings, m, x, mean, adjoint)
+                continue
+            store(adjoint, 0, load(adjoint, 0) + (readings.scored[m] - later))
+            later, scale = readings.scored[m], x / maximum(1 + x * mean, 2 * _LEAST_PROBABILITY)
+            by_even, by_odd = _unmeasure(
+                tables, channel, scale * (x + readings.offset[m]), scale * readings.contrast[m],
+                readings.cosine[m], saved[start : start + rows], adjoint, state,
+            )  # fmt: skip
+            _add_score(program, op, scale * by_odd, scores)
+            _add_score(program, operations + m, scale * by_even, scores)
             continue
-        steered = readings.steer[op] >= 0
-        sign = load(outcomes, readings.steer[op]) if steered else broadcast(1)
-        if wanted:
-            a, b, c, d, e = five(program.generators, channel)
-            overlap = _overlap(tables, channel, a, b, c, d, e, adjoint, state)
-            _add_score(program, op, sign * overlap, scores)
+        sign = load(outcomes, readings.steer[op]) if readings.steer[op] >= 0 else broadcast(1)
+        ga, gb, gc, gd, ge = five(program.generators, channel)
         a, b, c, d, e = five(program.maps, op)
-        if steered:
-            _steered(tables, channel, a, c * sign, adjoint)
-            _steered(tables, channel, a, c * sign, state)
+        if b != 0 or c != 0 or d != 1 or e != 1:
+            ia, ib, ic, id_, ie = five(inverses, op)
+            overlap = _step_back(
+                tables, channel, (ga, gb, gc, gd, ge), (a, b * sign, c * sign, d, e),
+                (ia, ib * sign, ic * sign, id_, ie), adjoint, state,
+            )  # fmt: skip
+        elif program.slope_bounds[op] < program.slope_bounds[op + 1]:
+            overlap = _overlap(tables, channel, ga, gb, gc, gd, ge, adjoint, state)
+        else:
             continue
-        _apply_to_all(tables, channel, a, c, b, d, e, adjoint)
-        a, b, c, d, e = five(inverses, op)
-        _apply_to_all(tables, channel, a, b, c, d, e, state)
+        _add_score(program, op, sign * overlap, scores)

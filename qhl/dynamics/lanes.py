@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as typed_intrinsic
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 # Callers do not pass an intrinsic's first argument, which its type hints do not know.
 intrinsic: Any = typed_intrinsic
@@ -76,7 +76,7 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     return (types.void(array, row, value), generate) if _is_block(array) else None
 
 
-def _lanewise(instruction: str) -> Any:
+def _generator(instruction: str) -> Any:
     """An LLVM instruction or math function on lanes, which also takes plain numbers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -90,18 +90,25 @@ def _lanewise(instruction: str) -> Any:
         name = f"llvm.{instruction}.v{LANES}f32"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), vectors)
 
+    return generate
+
+
+def _lanewise(instruction: str) -> Any:
+    generate = _generator(instruction)
     if instruction == "sqrt":
         return intrinsic(lambda typing, value: (_lanes(value), generate))
     return intrinsic(lambda typing, left, right: (_lanes(left, right), generate))
 
 
 def _define(symbol: Any, instruction: str) -> None:
-    function = _lanewise(instruction)
+    """Lowered directly, since an overload would be compiled for each pair of types."""
 
-    @overload(symbol)
-    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        # numba compares these two signatures, annotations included.
-        return (lambda left, right: function(left, right)) if _lanes in (left, right) else None
+    @type_callable(symbol)
+    def typed(context: Any) -> Any:
+        return lambda left, right: _lanes if _lanes in (left, right) else None
+
+    for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(symbol, *pair)(_generator(instruction))
 
 
 @intrinsic

@@ -1,11 +1,12 @@
 """What every estimator returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from qhl.estimate import settings
 from qhl.estimate.inference.posterior import Draws, Posterior
 from qhl.model.arrays import Floats
+from qhl.model.chip_map import ChipMap
 from qhl.model.setup import Setup
 from qhl.records.averaged import Records
 
@@ -115,6 +116,8 @@ class Estimate:
     causes: tuple[str, ...] = ()
     infidelity: Infidelity | None = None
     physical_qubits: tuple[int, ...] | None = None
+    patches: tuple["Estimate", ...] = ()
+    chip: ChipMap | None = None
 
     @property
     def significant_terms(self) -> tuple[str, ...]:
@@ -135,3 +138,9 @@ class Estimate:
     @property
     def rejected(self) -> bool:
         return self.fits is False
+
+
+def with_few_draws(part: Estimate, parts: int) -> Estimate:
+    """With its posterior as draws, and so few that all parts together stay small."""
+    count = max(int(settings.POOL_NUMBERS / max(parts * part.values.size, 1)), settings.PART_DRAWS)
+    return replace(part, posterior=part.posterior and Draws(part.posterior.pool[:count].copy()))

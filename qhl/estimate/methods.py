@@ -5,6 +5,7 @@ import numpy as np
 from qhl.dynamics.channels import experiment_channels
 from qhl.dynamics.patches import MAX_ROWS, built
 from qhl.dynamics.truncation import make_ladder
+from qhl.dynamics.windows import make_windows
 from qhl.errors import InputError
 from qhl.estimate import settings
 from qhl.estimate.local.series import filter_window
@@ -12,8 +13,10 @@ from qhl.estimate.local.steps import check_visible
 from qhl.machine import require_memory
 from qhl.model.ensembles import random_probes
 from qhl.model.measurement import step_strengths
-from qhl.model.noise import vague_noise
+from qhl.model.noise import Noise, vague_noise
+from qhl.model.parts import Qubits, connected_parts, coupling_graph, restricted
 from qhl.model.setup import Setup
+from qhl.model.terms import support
 
 
 def choose_method(setup: Setup, shots: int | None) -> tuple[str, str]:
@@ -37,15 +40,22 @@ def obstacle(setup: Setup, shots: int) -> str | None:
         return "it follows discrete weak measurements, and the evolution is continuous"
     if not (step_strengths(setup)[:-1] > 0).any() and setup.step_count > 1:
         return "no qubit is monitored"
-    limit = settings.MOST_NOISY_QUBITS if setup.learns_noise else settings.MOST_PURE_QUBITS
-    if setup.qubits > limit:
-        return f"it reaches {limit} qubits {'with' if setup.learns_noise else 'without'} noise"
+    if not is_exact(setup):
+        degree = max(degree for _, degree in coupling_graph(setup).degree)
+        if degree + 1 >= settings.WINDOW_SIZES[-1]:
+            noise = "with" if setup.learns_noise else "without"
+            return (
+                f"it reaches {_exact_limit(setup)} qubits {noise} noise, and more only if none is "
+                f"coupled to over {settings.WINDOW_SIZES[-1] - 2} others"
+            )
     functions = len(setup.varying_terms) + len(setup.learn_rates)
-    noise = vague_noise(setup, 1.0).levels if setup.learns_noise else ()
-    constants = len(setup.constant_terms) + len(setup.parameters) + len(noise)
+    levels = vague_noise(setup, 1.0).levels if setup.learns_noise else ()
+    constants = len(setup.constant_terms) + len(setup.parameters) + len(levels)
     needed = settings.SHOTS_PER_UNKNOWN * (
         functions * min(setup.step_count, settings.NODES) + constants
     )
+    if not is_exact(setup):  # each window has only its own unknowns
+        needed = needed * settings.WINDOW_SIZES[1] // setup.qubits
     if shots < needed:
         return f"its error bars need at least {needed:,} shots here"
     return None
@@ -55,14 +65,68 @@ def reluctance(setup: Setup, shots: int) -> str | None:
     """Why trajectory should not be the default, if it should not."""
     if reason := obstacle(setup, shots):
         return reason
-    qubits, noisy = setup.qubits, setup.learns_noise
+    if uses_windows(setup, shots):
+        if window_work(setup, shots, window_sizes(setup)[1]) <= settings.MOST_WINDOW_WORK:
+            return None
+    elif _exact_work(setup, shots) <= settings.MOST_WORK:
+        return None
+    return "at this size it would take long; ask for the method trajectory to get it anyway"
+
+
+def is_exact(setup: Setup) -> bool:
+    """Whether one filter can hold all qubits."""
+    return setup.qubits <= _exact_limit(setup)
+
+
+def uses_windows(setup: Setup, shots: int) -> bool:
+    """Where one filter cannot hold all qubits, or by default where it would be slow."""
+    if not is_exact(setup):
+        return True
+    if setup.method or _exact_work(setup, shots) <= settings.MOST_WORK:
+        return False
+    sizes = window_sizes(setup)
+    return len(sizes) > 1 and window_work(setup, shots, sizes[1]) < _exact_work(setup, shots)
+
+
+def window_sizes(setup: Setup) -> list[int]:
+    """The first, and those that exceed every qubit with its neighbors."""
+    least, *others = settings.WINDOW_SIZES
+    degree = max(degree for _, degree in coupling_graph(setup).degree)
+    return [least, *(size for size in others if size > degree + 1)]
+
+
+def window_work(setup: Setup, shots: int, size: int) -> float:
+    """In the measure of `_exact_work`, which counts some eight passes where this has two."""
+    windows = make_windows(coupling_graph(setup), size)
+    each = _sweeps(setup) / setup.qubits / 2 + 4
+    rows = sum(4.0 ** len(window.qubits) * each * len(window.qubits) for window in windows)
+    return rows * setup.step_count * shots / 4
+
+
+def _exact_limit(setup: Setup) -> int:
+    return settings.MOST_NOISY_QUBITS if setup.learns_noise else settings.MOST_PURE_QUBITS
+
+
+def _sweeps(setup: Setup) -> int:
     sweeps = len(setup.terms) * (1 + (setup.evolution == "trotter2"))
-    sweeps += len(setup.rotations[0]) if setup.errors else 0
-    rows = 4**qubits * (sweeps / 2 + 4 * qubits) if noisy else 2 ** (qubits + 1) * (sweeps + qubits)
+    return sweeps + (len(setup.rotations[0]) if setup.errors else 0)
+
+
+def _exact_work(setup: Setup, shots: int) -> float:
+    qubits, sweeps = setup.qubits, _sweeps(setup)
+    rows = 2 ** (qubits + 1) * (sweeps + qubits)
+    rows = 4**qubits * (sweeps // 2 + 4 * qubits) if setup.learns_noise else rows
     searched = min(8 * shots, 33_000)  # the search passes often over a share of the shots
-    if rows * setup.step_count * (shots + searched) > settings.MOST_WORK:
-        return "at this size it would take long; ask for the method trajectory to get it anyway"
-    return None
+    return rows * setup.step_count * (shots + searched)
+
+
+def fitted_parts(setup: Setup, noise: Noise | None = None) -> list[Qubits]:
+    """The sets of qubits that are fitted apart. A small system stays whole, so that every coupling
+    is searched for. A ZZ that acts during the readout joins its qubits."""
+    if setup.qubits <= settings.ALL_PAIRS_QUBITS or setup.method == "local":
+        return [tuple(range(setup.qubits))]
+    levels = noise.levels if noise else ()
+    return connected_parts(setup, (support(c.pauli) for c in levels if c.kind == "readout_zz"))
 
 
 def check_fit_is_possible(setup: Setup, probes: int, shots: int) -> None:
@@ -73,6 +137,14 @@ def check_fit_is_possible(setup: Setup, probes: int, shots: int) -> None:
     reads = np.count_nonzero(step_strengths(setup), axis=0)
     if not reads.any():
         raise InputError('measurement: with gamma = 0 and final = "weak" nothing is measured')
+    for qubits in fitted_parts(setup):
+        if reads[list(qubits)].any():
+            _check_part(restricted(setup, qubits), probes, shots)
+
+
+def _check_part(setup: Setup, probes: int, shots: int) -> None:
+    rows = probes * setup.step_count * setup.qubits
+    reads = np.count_nonzero(step_strengths(setup), axis=0)
     method, _ = choose_method(setup, probes * shots)
     if method == "trajectory":
         return

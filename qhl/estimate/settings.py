@@ -47,10 +47,10 @@ FLAT = 1e3  # a named parameter's prior is this many times wider than its reach
 # The search
 FIRST_SIZE = 0.1  # of the terms, in widest: a step then turns the state only a little
 ROUGHNESS = 0.3  # of the search's prior, so that a pulse does not make it wide for all
-FIRST_ROWS = 6  # records per unknown term in the first window
-GROWTH = 0.5  # how much longer each window is than the last
+FIRST_ROWS = 6  # records per unknown term in the first span of time
+GROWTH = 0.5  # how much longer each span is than the last
 LOST_TRACK = 0.7  # a miss, by the records' size, past which a descent may slip a whole turn
-WINDOW_SLACK = 10.0  # the χ² that a window may leave ungained; it only has to start the next
+SPAN_SLACK = 10.0  # the χ² that a span may leave ungained; it only has to start the next
 RECORD_SLACK, SHOT_SLACK = 1.5, 0.1  # more for each unknown; outer products understate the way
 SETTLED = 0.5  # the same per term at the end, where the quadratic bridges the rest
 NONLINEAR_SETTLED = 0.01  # the same in all with named parameters, for which it cannot
@@ -59,7 +59,7 @@ MOVES = 40  # steps of a descent; a sound one takes under ten
 SHORTENINGS = 10  # tries at a step, each at least twice as short
 ROUNDS = 6  # of choosing the smoothing and descending
 MOST_PHASE = 2e4  # a trial step past this is not worth integrating
-FIRST_WANDER = 0.3  # see `solve.windows.grow`; at 0 a term may sit on a saddle point for ever
+FIRST_WANDER = 0.3  # see `solve.growth.grow`; at 0 a term may sit on a saddle point for ever
 LINEAR_PHASE = 0.25  # a posterior wider than this may well have other peaks
 RECORD_PATIENCE, SHOT_PATIENCE = 8, 3  # fruitless searches for them; records have more, for less
 WANDERS = 3  # the most searches, in patiences
@@ -107,6 +107,18 @@ BLURRED_SHOTS, LEAST_BLUR, MOST_BLUR = 100, 2e-4, 0.2  # see `likelihood.shots.b
 FALSE_OPTIMUM = 2e-3  # χ² per shot; a real chip misses by less, and a false optimum by far more
 LAGS = 2  # steps over which innovations are tested for memory
 LEAST_VARIANCE = 20.0  # a sum of outcomes with less is too far from normal to judge
+
+# Windows of a large system
+WINDOW_SIZES = 3, 5, 7  # in qubits; each costs some twenty times the last
+MOST_WINDOW_WORK = 1e12  # as MOST_WORK, about an hour: only these give single shots at that size
+CUT_FADING = 0.3  # of a cut coupling's bias, for each qubit further out; see the benchmarks
+SLIGHT_BIAS = 0.5  # in standard errors, which it widens by a tenth
+ONE_PASS = 9.0  # the χ² per unknown that one Newton step bridges, from a smaller size's optimum
+SCORE_GROUPS = 1024  # of shots, whose total scores give a sandwich error to 3%
+
+# Independent parts
+MANY_PARTS = 8  # from here each is a task, which repays starting processes
+PART_DRAWS = 300  # the least that a part keeps, which give an error to 4%
 
 # Missing terms
 ALL_PAIRS_QUBITS, ALL_PAIRS_IF_POOR = 4, 6  # up to these sizes distant pairs are tried too

@@ -189,13 +189,15 @@ Unknown = Constant | Named
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """The `members` one after another in a vector. `times` are the record times, from 0."""
+    """The `members` one after another in a vector. `times` are the record times, from 0.
+    Every test is corrected for being made on each of this many independent `parts`."""
 
     setup: Setup
     times: Floats
     splines: Splines
     members: tuple[Unknown, ...]
     expected_noise: Noise | None
+    parts: int = 1
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:

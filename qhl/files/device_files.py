@@ -8,15 +8,21 @@ import numpy as np
 
 from qhl.errors import InputError
 from qhl.files.disk import read_json, write_json
+from qhl.model.chip_map import ChipMap, read_chip_map
 from qhl.model.noise import Channel, Clock, Noise, on, qubit_levels
 from qhl.records.calibration import Circuits
 
 DEVICE = "device.json"
+_OF_TILES = ("patches", "rounds", "chip")
 
 
 @dataclass(frozen=True, eq=False)
 class DeviceRecord:
-    """device.json: the one layout of the whole run, and the device's calibration at its start."""
+    """device.json: the one layout of the whole run, and the device's calibration at its start.
+
+    A tiled run has a record for each of its `patches`, so many in each of its `rounds`, and the map
+    of its `chip`. The layout and the noise here are then those of the first patch.
+    """
 
     name: str
     instance: str | None
@@ -30,6 +36,9 @@ class DeviceRecord:
     echo: bool
     colors: list[int | None]
     readers: list[list[str]] | None
+    patches: tuple["DeviceRecord", ...] = ()
+    rounds: tuple[int, ...] = ()
+    chip: ChipMap | None = None
 
     @property
     def circuits(self) -> Circuits:
@@ -42,16 +51,32 @@ def load_device(folder: Path) -> DeviceRecord | None:
     document = read_json(folder / DEVICE)
     try:
         document = document if "edition" in document else _from_format_1(document)
-        known = {field.name: document[field.name] for field in fields(DeviceRecord)}
-        known["published_noise"] = _read_noise(document["published_noise"])
-        return DeviceRecord(**known)
+        return _read_record(document)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise InputError(f"{folder / DEVICE}: is damaged ({error!r})") from None
 
 
 def save_device(folder: Path, record: DeviceRecord) -> None:
-    noise = _noise_document(record.published_noise)
-    write_json(folder / DEVICE, vars(record) | {"published_noise": noise})
+    write_json(folder / DEVICE, _record_document(record))
+
+
+def _record_document(record: DeviceRecord) -> dict[str, Any]:
+    document = {name: value for name, value in vars(record).items() if name not in _OF_TILES}
+    if record.chip:
+        patches = list(map(_record_document, record.patches))
+        document |= {"rounds": record.rounds, "chip": record.chip.document(), "patches": patches}
+    return document | {"published_noise": _noise_document(record.published_noise)}
+
+
+def _read_record(document: dict[str, Any]) -> DeviceRecord:
+    known = {f.name: document[f.name] for f in fields(DeviceRecord) if f.name not in _OF_TILES}
+    if "chip" in document:
+        known["patches"] = tuple(map(_read_record, document["patches"]))
+        known |= {"rounds": tuple(document["rounds"]), "chip": read_chip_map(document["chip"])}
+        if sum(known["rounds"]) != len(known["patches"]):
+            raise ValueError("its rounds do not match its patches")
+    known["published_noise"] = _read_noise(document["published_noise"])
+    return DeviceRecord(**known)
 
 
 def _noise_document(noise: Noise) -> dict[str, Any]:

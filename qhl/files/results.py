@@ -15,11 +15,13 @@ from qhl.files.disk import check_folder, read_json, write_atomically, write_json
 from qhl.files.experiment_file import experiment_document
 from qhl.files.run_directory import is_run, package_versions
 from qhl.files.tables import csv_text
+from qhl.model.chip_map import spell_qubits
 from qhl.model.experiment import Experiment
 from qhl.records.averaged import Records
 from qhl.records.residuals import misfits
 
 COEFFICIENTS, SUMMARY, REPORT = "coefficients.csv", "summary.json", "report.html"
+CHIP = "chip.csv"
 
 
 def fingerprints(experiment: Experiment, records: Records) -> dict[str, str]:
@@ -62,7 +64,29 @@ def coefficient_rows(estimate: Estimate) -> list[tuple[float, str, float, float]
 
 
 def write_tables(folder: Path, estimate: Estimate, digests: dict[str, str]) -> None:
-    summary = {
+    summary = _summary(estimate) | {"fingerprints": digests, "versions": package_versions()}
+    summary["residuals"] = {
+        f"by_{name}": {str(key): value for key, value in means.items()}
+        for name, means in misfits(estimate.records, estimate.fitted).items()
+    }
+    if estimate.chip:
+        summary["left_out"] = estimate.chip.document()["left_out"]
+        summary["patches"] = list(map(_summary, estimate.patches))
+    # The summary goes first: it is what marks the folder as ours.
+    write_json(folder / SUMMARY, _without_nan(summary))
+    header = ("time", "term", "value", "stderr")
+    write_atomically(folder / COEFFICIENTS, csv_text(header, coefficient_rows(estimate)))
+    if estimate.chip:
+        rows = [
+            (spell_qubits(patch.physical_qubits), *row)
+            for patch in estimate.patches
+            for row in coefficient_rows(patch)
+        ]
+        write_atomically(folder / CHIP, csv_text(("qubits", *header), rows))
+
+
+def _summary(estimate: Estimate) -> dict[str, Any]:
+    return {
         "method": estimate.method,
         "fits": estimate.fits,
         "verdict": estimate.verdict,
@@ -96,17 +120,7 @@ def write_tables(folder: Path, estimate: Estimate, digests: dict[str, str]) -> N
         "angles": estimate.angles if estimate.experiment.errors else None,
         "time_offset": estimate.time_offset,
         "valid_until": estimate.valid_until,
-        "residuals": {
-            f"by_{name}": {str(key): value for key, value in means.items()}
-            for name, means in misfits(estimate.records, estimate.fitted).items()
-        },
-        "fingerprints": digests,
-        "versions": package_versions(),
     }
-    # The summary goes first: it is what marks the folder as ours.
-    write_json(folder / SUMMARY, _without_nan(summary))
-    header = ("time", "term", "value", "stderr")
-    write_atomically(folder / COEFFICIENTS, csv_text(header, coefficient_rows(estimate)))
 
 
 def _without_nan(value: Any) -> Any:

@@ -55,6 +55,11 @@ class Run:
         return [i for i in range(len(self.manifest.batches)) if self.batch_path(i).exists()]
 
     @property
+    def shots_done(self) -> int:
+        """Per probe."""
+        return sum(self.manifest.batches[index] for index in self.done)
+
+    @property
     def pending(self) -> list[int]:
         return [i for i in range(len(self.manifest.batches)) if not self.batch_path(i).exists()]
 

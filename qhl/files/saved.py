@@ -25,6 +25,7 @@ from qhl.files.arrays import archive_bytes, read_arrays
 from qhl.files.disk import decode, read_bytes, read_json, write_atomically
 from qhl.files.experiment_file import experiment_text, parse_experiment, sampled
 from qhl.files.results import COEFFICIENTS, REPORT, SUMMARY
+from qhl.model.chip_map import read_chip_map
 from qhl.model.experiment import Experiment
 from qhl.records.averaged import Records
 
@@ -32,50 +33,71 @@ SAVED = "result.npz"
 FORMAT = 2
 _ARRAYS = ("times", "values", "stderr", "programmed", "fitted")
 _COLUMNS = ("probe_index", "qubit", "axis", "time", "z", "stderr", "shots")
-_NAMES = ("document", "draws", *_ARRAYS, *(f"records_{name}" for name in _COLUMNS))
+_NAMES = ("draws", *_ARRAYS, *(f"records_{name}" for name in _COLUMNS))
 _MAX_BYTES = 512 * 2**20
 _DAMAGE = (KeyError, TypeError, ValueError, AttributeError, IndexError)
 
 
-def save_estimate(folder: Path, estimate: Estimate, experiment: Experiment) -> None:
-    arrays = {name: getattr(estimate, name) for name in _ARRAYS}
-    arrays |= {f"records_{name}": getattr(estimate.records, name) for name in _COLUMNS}
-    if estimate.posterior is not None:
-        arrays["draws"] = estimate.posterior.pool
-    stored = with_step_text(sampled(experiment, float(estimate.records.time.max())))
-    apart = (*_ARRAYS, "records", "posterior", "experiment")
-    document = {f.name: getattr(estimate, f.name) for f in fields(estimate) if f.name not in apart}
-    document |= {
-        "format": FORMAT,
-        "experiment": experiment_text(stored),
-        "probes": estimate.records.probes,
-    }
+def save_estimate(folder: Path, estimate: Estimate) -> None:
+    """The arrays of a tiled result's patch k have the prefix "k_"."""
+    arrays: dict[str, Any] = {}
+    document = _document(estimate, arrays, "") | {"format": FORMAT}
     text = json.dumps(document, default=lambda v: v.tolist() if hasattr(v, "tolist") else asdict(v))
     arrays["document"] = np.frombuffer(text.encode(), np.uint8)
     write_atomically(folder / SAVED, archive_bytes(**arrays, compressed=True))
 
 
+def _document(estimate: Estimate, arrays: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Its arrays are added to `arrays`."""
+    arrays |= {prefix + name: getattr(estimate, name) for name in _ARRAYS}
+    arrays |= {f"{prefix}records_{name}": getattr(estimate.records, name) for name in _COLUMNS}
+    if estimate.posterior is not None:
+        arrays[f"{prefix}draws"] = estimate.posterior.pool
+    assert isinstance(estimate.experiment, Experiment)
+    end = float(estimate.records.time.max(initial=estimate.times[-1]))
+    apart = (*_ARRAYS, "records", "posterior")
+    return {f.name: getattr(estimate, f.name) for f in fields(estimate) if f.name not in apart} | {
+        "experiment": experiment_text(with_step_text(sampled(estimate.experiment, end))),
+        "probes": estimate.records.probes,
+        "chip": estimate.chip and estimate.chip.document(),
+        "patches": [_document(own, arrays, f"{k}_") for k, own in enumerate(estimate.patches)],
+    }
+
+
 def load_estimate(folder: Path) -> dict[str, Any]:
-    """The arguments of a Result."""
+    """The arguments of a Result, with those of each of its patches."""
     with located(folder / SAVED):
-        arrays = read_arrays(folder / SAVED, _NAMES)
         try:
-            document = json.loads(arrays["document"].tobytes())
+            document = json.loads(read_arrays(folder / SAVED, ("document",))["document"].tobytes())
             if (version := check_integer(document.pop("format"), "format")) > FORMAT:
                 raise InputError(
                     f"has format {version}, but this qhl reads formats up to {FORMAT}; upgrade qhl"
                 )
-            columns = {name: arrays[f"records_{name}"] for name in _COLUMNS}
-            records = Records(tuple(document.pop("probes")), **columns)
-            if arrays["values"].shape != (len(document["terms"]), len(arrays["times"])):
-                raise ValueError("its arrays do not match")
-            posterior = Draws(arrays["draws"]) if "draws" in arrays else None
-            found = _typed(document) | {name: arrays[name] for name in _ARRAYS}
+            prefixes = ["", *(f"{k}_" for k in range(len(document.get("patches", ()))))]
+            arrays = read_arrays(folder / SAVED, tuple(p + n for p in prefixes for n in _NAMES))
+            return _arguments(document, arrays, "")
         except InputError:
             raise
         except _DAMAGE as error:
             raise InputError(f"is damaged ({error!r})") from None
-    return found | {"records": records, "posterior": posterior}
+
+
+def _arguments(document: dict[str, Any], arrays: dict[str, Any], prefix: str) -> dict[str, Any]:
+    own = {name: arrays[prefix + name] for name in _NAMES if prefix + name in arrays}
+    records = Records(tuple(document.pop("probes")), **{n: own[f"records_{n}"] for n in _COLUMNS})
+    if own["values"].shape != (len(document["terms"]), len(own["times"])):
+        raise ValueError("its arrays do not match")
+    patches = enumerate(document.get("patches", ()))
+    return (
+        _typed(document)
+        | {name: own[name] for name in _ARRAYS}
+        | {
+            "records": records,
+            "posterior": Draws(own["draws"]) if "draws" in own else None,
+            "chip": document.get("chip") and read_chip_map(document["chip"]),
+            "patches": tuple(_arguments(patch, arrays, f"{k}_") for k, patch in patches),
+        }
+    )
 
 
 def load_tables(folder: Path) -> dict[str, Any]:

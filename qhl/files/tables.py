@@ -90,17 +90,23 @@ def records_from_rows(rows: Iterator[Row], above: Sequence[Row] = ()) -> Records
     return _typed(table, numbers)
 
 
-def records_text(records: Records) -> str:
-    return csv_text(
-        ("probe", "qubit", "time", "z", "stderr", "shots", "basis"),
-        zip(
-            (records.probes[index] for index in records.probe_index),
-            records.qubit.tolist(),
-            *(column.tolist() for column in (records.time, records.z, records.stderr)),
-            (int(shots) if shots.is_integer() else shots for shots in records.shots.tolist()),
-            (AXES[axis] for axis in records.axis),
-            strict=True,
-        ),
+def records_text(*each: Records, patches: Sequence[str] = ()) -> str:
+    """Of one system, or with a column that names the `patches` of a tiled run."""
+    header = ("probe", "qubit", "time", "z", "stderr", "shots", "basis")
+    if not patches:
+        return csv_text(header, _rows(*each))
+    rows = ((name, *row) for name, own in zip(patches, each, strict=True) for row in _rows(own))
+    return csv_text(("patch", *header), rows)
+
+
+def _rows(records: Records) -> Iterator[tuple[Any, ...]]:
+    return zip(
+        (records.probes[index] for index in records.probe_index),
+        records.qubit.tolist(),
+        *(column.tolist() for column in (records.time, records.z, records.stderr)),
+        (int(shots) if shots.is_integer() else shots for shots in records.shots.tolist()),
+        (AXES[axis] for axis in records.axis),
+        strict=True,
     )
 
 

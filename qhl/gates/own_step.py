@@ -1,11 +1,12 @@
 """The step that a user wrote, in any of its forms, as text and as each step's gates."""
 
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitError
+from qiskit.circuit import Barrier, CircuitError
 
 from qhl.errors import InputError, explained, located, shown
 from qhl.gates.qasm_reading import check_input, read_step
@@ -122,3 +123,20 @@ def own_gates(own: OwnStep) -> list[list[Placed]]:
             inputs = _inputs(own, index)
             steps.append(steps[-1] if repeats else read_step(text, own.qubits, inputs))
     return steps
+
+
+def text_within(own: OwnStep, qubits: tuple[int, ...]) -> str | tuple[str, ...]:
+    """The step's gates on these qubits, which no gate may join to another, numbered from 0."""
+    steps, texts = _kept_gates(own._replace(step=as_text(own))), {}
+    for key, gates in {id(gates): gates for gates in steps}.items():
+        circuit = QuantumCircuit(len(qubits))
+        for operation, on in gates:
+            if kept := [qubits.index(qubit) for qubit in on if qubit in qubits]:
+                circuit.append(
+                    Barrier(len(kept)) if operation.name == "barrier" else operation, kept
+                )
+        texts[key] = step_text(circuit)
+    return _joined([texts[id(gates)] for gates in steps])
+
+
+_kept_gates = lru_cache(maxsize=2)(own_gates)

@@ -280,7 +280,7 @@ class Experiment(Setup):
 
     def blinded(self) -> "Experiment":
         """The experiment with nothing planted."""
-        return replace(self, planted={})
+        return replace(self, planted={}, device=replace(self.device, planted=None))
 
     def applied(self, terms: str | Sequence[str], times: ArrayLike) -> Floats:
         """Programmed plus planted coefficients, of shape (term, time)."""

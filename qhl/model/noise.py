@@ -84,6 +84,8 @@ CHANNELS: dict[str, Decay | Turn | Readout] = {
     "depolarizing": Decay("gates", transverse=1, longitudinal=1),
     "pair_depolarizing": Decay("coupling", transverse=1, longitudinal=1, width=0.5),
     "preparation": Decay("start", transverse=2, longitudinal=2, width=0.03),
+    # At a window's edge: dephasing along a term's factor, for its coupling to the source outside.
+    "cut": Decay("gates", transverse=1, width=3.0),
     "outcome_phase": Turn("idle", steered=True),
     "readout_detuning": Turn("idle"),
     "readout_zz": Turn("idle"),

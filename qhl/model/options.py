@@ -16,6 +16,7 @@ from qhl.errors import (
     shown,
     suggestion,
 )
+from qhl.model.hamiltonian import FrozenHamiltonian, as_hamiltonian
 
 PROBE_KINDS = ("random", "coloring", "hybrid", "optimized")
 MAX_PROBES = 100_000
@@ -139,6 +140,10 @@ class DeviceOptions:
             some of detuning_khz, zz_khz, ancilla_zz_khz, t2_star_us, pair_depolarizing,
             preparation, failed_reset, leakage, overrotation, during_gates and seed. The others
             have typical sizes, or are off if it also has typical = False.
+        tile: Run the experiment all over the chip, on as many patches at a time as fit.
+        apart: Keep a free qubit between those patches, at the price of more rounds.
+        planted: On a tiled fake device, terms on physical qubits with their sizes, such as
+            {"Z104 Z105": 0.015}. Each is added on the patches whose system holds its qubits.
     """
 
     system: tuple[int, ...] | None = None
@@ -153,6 +158,9 @@ class DeviceOptions:
     instance: str | None = None
     echo: bool | None = None
     effects: Any = None
+    tile: bool | None = None
+    apart: bool | None = None
+    planted: Any = None
 
     def __post_init__(self) -> None:
         checks: dict[str, Callable[[Any, str], Any]] = {
@@ -168,10 +176,19 @@ class DeviceOptions:
             "instance": _name,
             "echo": check_flag,
             "effects": _effects,
+            "tile": check_flag,
+            "apart": check_flag,
+            "planted": _physical_terms,
         }
         for name, check in checks.items():
             if getattr(self, name) is not None:
                 vars(self)[name] = check(getattr(self, name), f"device.{name}")
+        for name in ("tile", "apart", "planted"):  # so that off is stored in one way
+            vars(self)[name] = getattr(self, name) or None
+            if getattr(self, name) and not self.tile:
+                raise InputError(f"device.{name}: needs device.tile = true")
+        if self.tile and self.system is not None:
+            raise InputError("device.system: cannot be given with device.tile, which uses them all")
         if self.reset_error > 0.5:
             raise InputError(f"device.reset_error: must be at most 0.5, but is {self.reset_error}")
         if self.ancillas is not None and self.system is None:
@@ -202,6 +219,12 @@ def _effects(value: Any, place: str) -> ChipEffects:
             if chosen[name] > 0.5 and not name.endswith(("_khz", "_us")):
                 raise InputError(f"{at}: must be at most 0.5, but is {entry}")
     return ChipEffects(**chosen)
+
+
+def _physical_terms(value: Any, place: str) -> FrozenHamiltonian:
+    with located(place):
+        terms = as_hamiltonian(value)
+        return FrozenHamiltonian({t: check_number(size, repr(t)) for t, size in terms.items()})
 
 
 def _qubit_list(value: Any, place: str) -> tuple[int, ...]:

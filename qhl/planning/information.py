@@ -6,10 +6,13 @@ from functools import partial
 import numpy as np
 
 from qhl.dynamics.filtering import draw_shots
+from qhl.estimate import settings
 from qhl.estimate.likelihood.observations import Observations, observe
 from qhl.estimate.likelihood.record_model import record_model
 from qhl.estimate.likelihood.records import record_likelihood
 from qhl.estimate.likelihood.shots import blur_for, exact_likelihood
+from qhl.estimate.likelihood.windows import window_likelihood
+from qhl.estimate.methods import uses_windows
 from qhl.estimate.solve.linear import Quadratic
 from qhl.estimate.unknowns import Unknowns, make_unknowns
 from qhl.model.arrays import Floats
@@ -53,6 +56,8 @@ def expected_quadratic(
     if unknowns.named:
         true = experiment.true_parameters
         truth[unknowns.named[1]] = [true[name] - p.start for name, p in setup.parameters.items()]
+    if method == "trajectory" and uses_windows(setup, len(probes) * experiment.shots):
+        return _from_windows(unknowns, probes, truth, experiment.shots, samples // 3)
     if method == "trajectory":
         information = _from_shots(unknowns, probes, truth, experiment.shots, samples)
     else:
@@ -84,3 +89,17 @@ def _from_shots(
     packed = tuple(draw_shots(run, probe, count, width, random) for probe in range(len(probes)))
     sampled = replace(likelihood, shots=replace(empty, packed=packed))
     return sampled.quadratic(truth).information * shots / count
+
+
+def _from_windows(
+    unknowns: Unknowns, probes: tuple[str, ...], truth: Floats, shots: int, samples: int
+) -> tuple[Unknowns, Quadratic]:
+    """The same for the smallest windows, which learn a little less than a fit's last ones."""
+    steps, qubits = unknowns.setup.step_count, unknowns.setup.qubits
+    one = (np.zeros((1, -(-steps * qubits // 8)), dtype=np.uint8),) * len(probes)
+    blur, count = blur_for(len(probes) * shots), -(-samples // len(probes))
+    empty = Shots(probes, steps, qubits, one)
+    likelihood = window_likelihood(unknowns, empty, blur, settings.WINDOW_SIZES[0])
+    truth = np.append(truth, likelihood.unknowns.cautious_start()[len(truth) :])
+    information = likelihood.expected_information(truth, count) * (shots / count)
+    return likelihood.unknowns, Quadratic(truth, 0.0, 0 * truth, information)

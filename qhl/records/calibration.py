@@ -74,10 +74,9 @@ def measured_noise(
         owners, cycles = ancilla_owners(experiment), bits[:2, :, 2 : 2 + 3 * RESET_CYCLES]
         faults = _jackknife(cycles, _cycle_moments, partial(_from_cycles, circuits.resets))
         found |= {channel: entry for channel, entry in faults.items() if channel.qubit in owners}
+        outcomes = 1 - 2 * bits[4:].astype(np.float32)
         for qubit in range(experiment.qubits):
-            found |= _from_fringes(
-                1 - 2 * bits[4:].astype(np.float32), qubit, experiment, circuits, published, found
-            )
+            found |= _from_fringes(outcomes, qubit, experiment, circuits, published, found)
     return found
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qhl.errors import InputError, check_integer, counted, located, shown
 from qhl.machine import require_memory
-from qhl.model.probes import parse_probe
+from qhl.model.probes import eigenstates, parse_probe, spell_probe
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,6 +89,33 @@ def unpack(packed: NDArray[np.uint8], steps: int, qubits: int) -> NDArray[np.uin
     """Bits of shape (…, step, qubit), from bytes along the last axis."""
     bits = np.unpackbits(packed, axis=-1, count=steps * qubits, bitorder="little")
     return bits.reshape(*packed.shape[:-1], steps, qubits)
+
+
+def split_by_qubits(shots: Shots, groups: Sequence[Sequence[int]]) -> list[Shots]:
+    """Each group's own outcomes, with its qubits numbered from 0."""
+    parts: list[list[NDArray[np.uint8]]] = [[] for _ in groups]
+    for probe in range(len(shots.probes)):
+        bits = shots.bits(probe)
+        for part, qubits in zip(parts, groups, strict=True):
+            part.append(pack(bits[:, :, list(qubits)].reshape(len(bits), -1)))
+    states = [eigenstates(probe) for probe in shots.probes]
+    return [
+        Shots(
+            tuple(spell_probe(s[q] for q in own) for s in states), shots.steps, len(own), (*part,)
+        )
+        for part, own in zip(parts, groups, strict=True)
+    ]
+
+
+def join_qubits(
+    parts: Sequence[Shots], groups: Sequence[Sequence[int]], probes: Sequence[str]
+) -> Shots:
+    """The inverse of `split_by_qubits`, for groups that hold every qubit once."""
+    order, packed = np.argsort(np.concatenate(groups)), []
+    for probe in range(len(probes)):
+        bits = np.concatenate([part.bits(probe) for part in parts], axis=2)[:, :, order]
+        packed.append(pack(bits.reshape(len(bits), -1)))
+    return Shots(tuple(probes), parts[0].steps, len(order), tuple(packed))
 
 
 def join_shots(parts: Sequence[Shots]) -> Shots:

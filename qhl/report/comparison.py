@@ -8,8 +8,10 @@ from qhl.errors import counted
 from qhl.estimate.settings import SIGNIFICANCE
 from qhl.files.disk import StrPath, as_path, write_atomically
 from qhl.model.arrays import Floats
+from qhl.model.chip_map import ChipMap
 from qhl.report.differences import Gap, gap_figure
 from qhl.report.plots import ShownFigure
+from qhl.report.survey import Mark, chip_figure
 from qhl.report.text import aligned, p_text, with_error
 
 _MOST_ROWS = 25
@@ -53,6 +55,7 @@ class Comparison:
     stderr: Floats
     changes: tuple[Change, ...]
     warnings: tuple[str, ...]
+    _map: tuple[ChipMap, tuple[Mark, ...]] | None = None
 
     @property
     def significant_terms(self) -> tuple[str, ...]:
@@ -79,7 +82,10 @@ class Comparison:
         return "\n".join([headline, "", *aligned(rows, "<>>>><"), *more, "", closing])
 
     def plot(self) -> ShownFigure:
-        """The mean changes, and a panel for each term whose change varies in time."""
+        """The mean changes, and a panel for each term whose change varies in time. For tiled
+        results it is a map of the chip."""
+        if self._map:
+            return chip_figure(*self._map, "largest change of a coefficient")
         ranked = self._ranked()
         gaps = [
             Gap(entry.term, entry.change, entry.stderr, entry.significant, *self._curve(entry))

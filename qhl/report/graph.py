@@ -20,7 +20,7 @@ _CHAIN_WIDTH = 20
 def graph_figure(estimate: Estimate) -> ShownFigure:
     """Qubits and couplings: red where a term differs, grey where one is undetermined."""
     graph = qubit_graph(estimate.experiment.qubits, estimate.experiment.terms)
-    places = _places(graph)
+    places = graph_places(graph)
     colors: dict[frozenset[int], str] = {}
     labels = defaultdict(list)
     for rank, entry in enumerate(ranked(estimate)):
@@ -76,7 +76,7 @@ def _label_place(points: Floats, radius: float) -> tuple[tuple[float, float], st
     return ((8, -2), "left", "center") if across * up > 0 else ((-8, -2), "right", "center")
 
 
-def _places(graph: nx.Graph) -> dict[int, Any]:
+def graph_places(graph: nx.Graph) -> dict[int, Any]:
     """Neighbors about 1 apart. A chain, or unconnected qubits, wind in rows."""
     if all(abs(a - b) == 1 for a, b in graph.edges):
         rows = [divmod(qubit, _CHAIN_WIDTH) for qubit in graph]

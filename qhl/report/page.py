@@ -9,7 +9,8 @@ import jinja2
 
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.settings import SIGNIFICANCE
-from qhl.report import differences, graph, plots, text
+from qhl.model.chip_map import spell_qubits
+from qhl.report import differences, graph, plots, survey, text
 
 _PANELS_PER_FIGURE = 8
 _ROWS_AT_FIRST = 20
@@ -28,10 +29,19 @@ def _templates() -> jinja2.Environment:
 
 def answer_html(estimate: Estimate) -> str:
     """The headline, warnings and table, as a notebook shows them."""
+    if estimate.chip:
+        return _templates().get_template("survey.html").render(_survey(estimate))
     return _templates().get_template("answer.html").render(_answer(estimate))
 
 
 def report_html(estimate: Estimate, provenance: Mapping[str, str], experiment_text: str) -> str:
+    if estimate.chip:
+        patches = [
+            (spell_qubits(p.physical_qubits), "\n".join([text.summary_text(p), *p.warnings]))
+            for p in estimate.patches
+        ]
+        given = {"patches": patches, "provenance": provenance, "experiment_text": experiment_text}
+        return _templates().get_template("report.html").render(_survey(estimate) | given)
     steady, setup = differences.steady_terms(estimate), estimate.experiment
     terms = [entry.term for entry in text.ranked(estimate) if entry.term not in steady]
     gaps, label = differences.estimate_gaps(estimate, steady), differences.gap_label(estimate)
@@ -71,6 +81,19 @@ def _answer(estimate: Estimate) -> dict[str, Any]:
         "rows": rows[:_ROWS_AT_FIRST],
         "more_rows": rows[_ROWS_AT_FIRST:],
         "significance": SIGNIFICANCE,
+    }
+
+
+def _survey(estimate: Estimate) -> dict[str, Any]:
+    header, *rows = survey.survey_rows(estimate)
+    return {
+        "estimate": estimate,
+        "headline": survey.survey_headline(estimate),
+        "map": _image(survey.survey_figure(estimate)),
+        "header": header,
+        "rows": rows[:_ROWS_AT_FIRST],
+        "more_rows": rows[_ROWS_AT_FIRST:],
+        "remarks": survey.survey_notes(estimate),
     }
 
 

@@ -1,12 +1,14 @@
 """Finding a device, compiling for it, and saying what that will cost."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from qhl.backends.fake import fake_backend, live_backend
 from qhl.circuits.chip import Chip, chip_snapshot, describe_chip
-from qhl.circuits.compiler import Compiled, compile_experiment
+from qhl.circuits.compiler import Compiled, compile_experiment, compile_tiles
 from qhl.circuits.costs import (
     JOB_OVERHEAD,
     active_qubits,
@@ -14,14 +16,18 @@ from qhl.circuits.costs import (
     seconds_per_shot,
 )
 from qhl.circuits.physical import Wiring
-from qhl.circuits.placement import Placement
+from qhl.circuits.placement import Placement, together
 from qhl.circuits.published import published_noise
 from qhl.circuits.readout import choose_readers
-from qhl.errors import InputError
+from qhl.circuits.tiling import Tiling
+from qhl.errors import InputError, counted
 from qhl.estimate.inference.warnings import missed_pulses
-from qhl.files.device_files import DeviceRecord, load_device, save_device
+from qhl.files.device_files import DEVICE, DeviceRecord, load_device, save_device
+from qhl.model.chip_map import ChipMap
+from qhl.model.copies import monitoring_on
 from qhl.model.experiment import Experiment
 from qhl.records.calibration import Circuits
+from qhl.report.survey import left_out_lines
 from qhl.workflow.budget import LEAST_MARGIN
 
 QPU_SECONDS = "QPU seconds, estimated"
@@ -32,6 +38,7 @@ def find_device(experiment: Experiment, service: Any = None, instance: str | Non
         return live_backend(experiment.backend, experiment.device.fractional)
     simulated = {
         "planted": experiment.planted,
+        "device.planted": experiment.device.planted,
         "device.reset_error": experiment.device.reset_error,
         "device.effects": experiment.device.effects is not None,
     }
@@ -57,6 +64,11 @@ def compile_for(
         began = "with" if stored.own_pass_manager else "without"
         raise InputError(f"pass_manager: this run began {began} one, and its circuits must stay")
     chip = describe_chip(backend)
+    if experiment.device.tile:
+        if pass_manager is not None:
+            raise InputError("pass_manager: cannot be used with device.tile, which lays out itself")
+        tiles = _earlier_tiles(stored, chip, experiment) if stored else None
+        return compile_tiles(experiment, chip, tiles)
     earlier = _earlier_wiring(stored, chip, experiment, fast_readout) if stored else None
     return compile_experiment(
         experiment, chip, earlier=earlier, pass_manager=pass_manager, fast_readout=fast_readout
@@ -96,28 +108,61 @@ def _earlier_wiring(
     )
 
 
+def _earlier_tiles(
+    stored: DeviceRecord, chip: Chip, experiment: Experiment
+) -> tuple[Tiling, list[Wiring]]:
+    """A qubit or coupler that has failed since spoils its own patch, and must not stop the rest."""
+    couplers, patches, rounds, wirings = chip.couplers.copy(), iter(stored.patches), [], []
+    for name, error in stored.calibration["couplers"].items():
+        couplers.add_edge(*map(int, name.split("-")), error=error)
+    couplers.add_nodes_from(map(int, stored.calibration["qubits"]))
+    chip = replace(chip, couplers=couplers)
+    for count in stored.rounds:
+        each = [_earlier_wiring(own, chip, experiment, True) for own in islice(patches, count)]
+        rounds.append(tuple(wiring.placement for wiring in each))
+        readers = tuple(names for wiring in each for names in wiring.readers)
+        colors = tuple(color for wiring in each for color in wiring.colors)
+        wirings.append(
+            replace(each[0], placement=together(rounds[-1]), readers=readers, colors=colors)
+        )
+    return Tiling(tuple(rounds), stored.chip.left_out if stored.chip else {}), wirings
+
+
 def circuits_of(wiring: Wiring) -> Circuits:
     return Circuits(wiring.edition, wiring.resets, wiring.echo, wiring.colors)
 
 
 def remember_device(folder: Path, compiled: Compiled, instance: str | None = None) -> None:
-    if load_device(folder) is None:
-        chip, placement = compiled.wiring.chip, compiled.wiring.placement
-        record = DeviceRecord(
+    if (folder / DEVICE).exists():
+        return
+    chip, experiment = compiled.wiring.chip, compiled.experiment
+    patches = tuple(
+        DeviceRecord(
             name=chip.name,
-            instance=instance,
-            system=list(placement.system),
-            ancillas=list(placement.ancillas),
-            resets=compiled.wiring.resets,
+            instance=None,
+            system=list(wiring.placement.system),
+            ancillas=list(wiring.placement.ancillas),
+            resets=wiring.resets,
             own_pass_manager=compiled.own_pass_manager,
-            published_noise=published_noise(compiled.experiment, compiled.wiring),
-            calibration=chip_snapshot(chip, active_qubits(compiled)),
-            edition=compiled.wiring.edition,
-            echo=compiled.wiring.echo,
-            colors=list(compiled.wiring.colors),
-            readers=list(map(list, compiled.wiring.readers)),
+            published_noise=published_noise(
+                replace(experiment, gamma=monitoring_on(experiment, wiring.placement.ancillas)),
+                wiring,
+            ),
+            calibration={},
+            edition=wiring.edition,
+            echo=wiring.echo,
+            colors=list(wiring.colors),
+            readers=list(map(list, wiring.readers)),
         )
-        save_device(folder, record)
+        for wiring in compiled.patches
+    )
+    calibration = chip_snapshot(chip, active_qubits(compiled))
+    record = replace(patches[0], instance=instance, calibration=calibration)
+    if compiled.tiling:
+        couplers, apart = tuple(chip.lattice.edges), bool(experiment.device.apart)
+        drawn = ChipMap(chip.name, chip.places, couplers, compiled.tiling.left_out, apart)
+        record = replace(record, patches=patches, rounds=compiled.patch_counts, chip=drawn)
+    save_device(folder, record)
 
 
 def run_costs(compiled: Compiled, batches: Sequence[int]) -> dict[str, float]:
@@ -129,7 +174,12 @@ def run_costs(compiled: Compiled, batches: Sequence[int]) -> dict[str, float]:
     }
 
 
-def placement_text(placement: Placement) -> str:
+def placement_text(compiled: Compiled) -> str:
+    if compiled.tiling:
+        counts = compiled.patch_counts
+        tiles = f"{counted(sum(counts), 'patch')} in {counted(len(counts), 'round')}."
+        return "\n".join([tiles, *left_out_lines(compiled.tiling.left_out)])
+    placement = compiled.wiring.placement
     ancillas = [qubit for qubit in placement.ancillas if qubit is not None]
     return f"Physical qubits: system {list(placement.system)}, ancillas {ancillas}."
 

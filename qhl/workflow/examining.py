@@ -1,11 +1,12 @@
-"""What a run directory says besides its shots: calibration, drift, and gaps."""
+"""What a run's batches say besides their records: calibration and drift."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from qhl.files.batches import load_batch, load_calibration
-from qhl.files.device_files import load_device
-from qhl.files.job_files import load_attempts
-from qhl.files.run_directory import Run
+import numpy as np
+
+from qhl.backends.source import Batch
+from qhl.files.device_files import DeviceRecord
 from qhl.model.experiment import Experiment
 from qhl.model.noise import Noise, on
 from qhl.records.calibration import measured_noise
@@ -23,24 +24,17 @@ class Findings(NamedTuple):
     physical_qubits: tuple[int, ...] | None = None
 
 
-def examine_run(run: Run, fitted: Experiment) -> Findings:
-    """`fitted` says what is to be learned from it."""
-    provenance, warnings, prior = {"seed": str(run.experiment.seed)}, [], None
-    if run.pending:
-        total = len(run.manifest.batches)
-        warnings.append(
-            f"The run is not complete: this fit uses {len(run.done)} of {total} batches."
-        )
-    device = load_device(run.folder)
+def examine(
+    batches: Sequence[Batch], device: DeviceRecord | None, fitted: Experiment, patches: int = 1
+) -> Findings:
+    """`fitted` says what is to be learned. The test of drift is corrected for all `patches`."""
     if device is None:
-        return Findings(None, provenance, warnings)
-    provenance["physical qubits"] = f"system {device.system}, ancillas {device.ancillas}"
-    if ids := [attempt.id for index in run.done for attempt in load_attempts(run, index)[-1:]]:
-        provenance["jobs"] = ", ".join(map(str, ids))
-    packed, published = load_calibration(run, device.edition), device.published_noise
-    measured = (
-        {} if packed is None else measured_noise(packed, run.experiment, device.circuits, published)
-    )
+        return Findings(None, {}, [])
+    provenance = {"physical qubits": f"system {device.system}, ancillas {device.ancillas}"}
+    parts = [batch.calibration for batch in batches if batch.calibration is not None]
+    published, measured, warnings = device.published_noise, {}, []
+    if parts:
+        measured = measured_noise(np.concatenate(parts, axis=1), fitted, device.circuits, published)
     prior = noise_prior(published, measured, fitted, device.circuits)
     if any(ancilla is not None for ancilla in device.ancillas):
         provenance["echo during readout"] = "yes" if device.echo else "no"
@@ -55,11 +49,10 @@ def examine_run(run: Run, fitted: Experiment) -> Findings:
         provenance["calibrated ancilla gains"] = ", ".join(
             f"{1 - loss:.2f} ± {error:.2f}" for loss, error in losses
         )
-    batches = [load_batch(run, index) for index in run.done]
     if len(batches) > 1:
-        p_value, qubit = drift_p_value([batch for batch in batches if isinstance(batch, Shots)])
+        p_value, qubit = drift_p_value([b.data for b in batches if isinstance(b.data, Shots)])
         provenance["drift between jobs"] = f"p = {p_value:.2g}"
-        if p_value < _DRIFT:
+        if patches * p_value < _DRIFT:
             warnings.append(
                 f"The device drifted between jobs (p = {p_value:.1g}), most on qubit {qubit}. "
                 "The coefficients are averages over the jobs."

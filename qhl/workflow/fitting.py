@@ -12,24 +12,28 @@ from typing import Any
 
 from qhl.circuits.steps import with_step_text
 from qhl.errors import InputError, counted
+from qhl.estimate.estimate import Estimate
 from qhl.estimate.fit import estimate
 from qhl.estimate.methods import check_something_unknown
-from qhl.files.batches import load_data
+from qhl.files.batches import joined_batches, load_batches
 from qhl.files.data import read_data
+from qhl.files.device_files import load_device
 from qhl.files.disk import StrPath, as_path, locked, write_atomically
 from qhl.files.experiment_file import experiment_document
+from qhl.files.job_files import load_attempts
 from qhl.files.results import check_results_folder, fingerprints
 from qhl.files.resuming import check_same_measurement, first_change
 from qhl.files.run_directory import Run, open_run, package_versions
 from qhl.files.tables import records_text
 from qhl.machine import using
+from qhl.model.chip_map import spell_qubits
 from qhl.model.experiment import Experiment
 from qhl.model.noise import Noise
 from qhl.records.averaged import Records
 from qhl.records.averaging import average_shots
 from qhl.records.shots import Shots
 from qhl.result import Result, write_result
-from qhl.workflow.examining import examine_run
+from qhl.workflow.patches import fit_examined, fit_patches, on_patch
 from qhl.workflow.requests import as_experiment, in_file_of
 
 
@@ -75,11 +79,13 @@ def fit(
             with locked(run.folder):
                 return fit_run(run, chosen, save=True)
         with _remarks() as remarks:
-            loaded = load_data(run) if run else read_data(data, chosen)
+            loaded = _first_data(run) if run else read_data(data, chosen)
         if out is not None:
             check_results_folder(out, _digests(loaded, chosen))
         if run:
             result = fit_run(run, chosen, save=False)
+        elif chosen.device.tile:
+            raise InputError("device.tile: is for a run directory; a data file holds one system")
         else:
             result = fit_data(loaded, chosen, {"data": path.name if path else "given in Python"})
     result = replace(result, warnings=(*result.warnings, *dict.fromkeys(remarks)))
@@ -112,30 +118,46 @@ def fit_run(
     run: Run, experiment: Experiment, *, save: bool, problems: Sequence[str] = ()
 ) -> Result:
     """Fit what a run directory holds. To `save` into it, the caller must hold its lock."""
-    data = load_data(run)
+    device = load_device(run.folder)
+    each = load_batches(run, device)
     check_same_measurement(run.experiment, experiment)
+    data = [joined_batches(batches, run.shots_done, run.experiment) for batches in each]
     if save:
-        write_atomically(run.folder / "records.csv", records_text(average_shots(data, experiment)))
-    origin = {"data": describe_source(run.manifest.source), "run started": run.manifest.created}
-    findings = examine_run(run, experiment)
-    if (
-        experiment.learn_noise is None and not experiment.learn_rates
-    ):  # the run's backend decides, not the refit's
+        names = [spell_qubits(tuple(own.system)) for own in device.patches] if device else []
+        measured = [on_patch(experiment, own) for own in device.patches] if device else []
+        table = records_text(*map(average_shots, data, measured or [experiment]), patches=names)
+        write_atomically(run.folder / "records.csv", table)
+    if experiment.learn_noise is None and not experiment.learn_rates:  # as on the run's backend
         experiment = replace(experiment, learn_noise=run.experiment.learns_noise)
-    result = fit_data(data, experiment, origin | findings.provenance, findings.noise)
-    if experiment_document(run.experiment).get("hamiltonian") != experiment_document(
-        experiment
-    ).get("hamiltonian"):
+    origin = {"data": describe_source(run.manifest.source), "run started": run.manifest.created}
+    origin["seed"] = str(run.experiment.seed)
+    if ids := [attempt.id for index in run.done for attempt in load_attempts(run, index)[-1:]]:
+        origin["jobs"] = ", ".join(map(str, ids))
+    if device and device.chip:
+        found = fit_patches(
+            list(zip(data, each, device.patches, strict=True)), experiment, device.chip
+        )
+        result = _as_result(found, data[0], experiment, origin)
+    else:
+        found, provenance = fit_examined(experiment, 1, (data[0], each[0], device))
+        result = _as_result(found, data[0], experiment, origin | provenance)
+    if run.pending:
+        used = f"{len(run.done)} of {len(run.manifest.batches)} batches"
+        problems = [f"the run is not complete: this fit uses {used}", *problems]
+    programmed = (experiment_document(e).get("hamiltonian") for e in (run.experiment, experiment))
+    if next(programmed) != next(programmed):
         problems = [*problems, "the fit's [hamiltonian] is not the one that the run programmed"]
     sentences = [f"{problem[0].upper()}{problem[1:]}." for problem in problems]
-    result = replace(
-        result,
-        warnings=(*result.warnings, *findings.warnings, *sentences),
-        physical_qubits=findings.physical_qubits,
-    )
+    result = replace(result, warnings=(*result.warnings, *sentences))
     if save:
         write_result(run.folder, result)
     return result
+
+
+def _first_data(run: Run) -> Shots | Records:
+    """In a tiled run the first patch's, by which its results are recognised."""
+    batches = load_batches(run, load_device(run.folder))[0]
+    return joined_batches(batches, run.shots_done, run.experiment)
 
 
 def describe_source(source: str) -> str:
@@ -149,15 +171,22 @@ def fit_data(
     origin: dict[str, str],
     noise: Noise | None = None,
 ) -> Result:
-    found = estimate(data, experiment, noise)
+    return _as_result(estimate(data, experiment, noise), data, experiment, origin)
+
+
+def _as_result(
+    found: Estimate, data: Records | Shots, experiment: Experiment, origin: dict[str, str]
+) -> Result:
     size = f"{data.total:,} shots" if isinstance(data, Shots) else f"{len(data):,} records"
     provenance = origin | {
-        "size": f"{size} of {counted(len(data.probes), 'probe')}",
+        "size": f"{size} of {counted(len(data.probes), 'probe')}" + " a patch" * bool(found.chip),
         "method": found.method,
         "fitted": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": ", ".join(f"{name} {version}" for name, version in package_versions().items()),
     }
-    return Result(**vars(found), provenance=provenance, fingerprints=_digests(data, experiment))
+    patches = tuple(Result(**vars(patch), provenance=provenance) for patch in found.patches)
+    whole = Result(**vars(found), provenance=provenance, fingerprints=_digests(data, experiment))
+    return replace(whole, patches=patches)
 
 
 def _digests(data: Records | Shots, experiment: Experiment) -> dict[str, str]:

@@ -222,7 +222,7 @@ def _approve(run: Run, compiled: Compiled, unsent: list[int], account: Account, 
     limits = job_limits(run, estimates)
     usage = patiently(ibm.instance_usage, account.service, account.instance)
     cautions = [*limit_cautions(run, estimates, limits), *check_quota(run, usage, seconds)]
-    details = [placement_text(compiled.wiring.placement), *device_cautions(compiled, cost)]
+    details = [placement_text(compiled), *device_cautions(compiled, cost)]
     print(*cost_lines(cost), *details, *cautions, sep="\n", file=sys.stderr)
     question = f"Spend about {seconds:.0f} QPU seconds on {run.experiment.backend}?"
     if not yes and not _user_agrees(question):

@@ -107,7 +107,9 @@ def fetch(run: Run, index: int, job: ibm.RemoteJob, account: Account, device: De
         text = patiently(ibm.download, job, account.service)
         try:
             blocks, shots = ibm.decode_result(text), run.manifest.batches[index]
-            batch = batch_from_pubs(blocks, run.experiment, shots, resets=device.resets)
+            batch = batch_from_pubs(
+                blocks, run.experiment, shots, resets=device.resets, rounds=device.rounds
+            )
             break
         except QhlError as error:
             if not remaining:

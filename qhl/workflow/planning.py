@@ -20,7 +20,7 @@ from qhl.machine import single_threaded_blas
 from qhl.model.experiment import Experiment
 from qhl.model.graphs import interaction_degree, neighborhood_graph
 from qhl.model.noise import Noise
-from qhl.planning.forecast import forecast_errors, recommend
+from qhl.planning.forecast import forecast_errors, forecast_parts, recommend
 from qhl.planning.guarantees import paper_guarantee
 from qhl.planning.options import Afford, Option, best_options
 from qhl.planning.probes import circuit_probes, with_probes
@@ -71,16 +71,19 @@ def plan(
     duration = chosen.record_times[-1]
     target = float(f"{0.03 / duration:.2g}") if target is None else check_positive(target, "target")
     cost, afford = _cost(chosen, len(probes)), None
+    if chosen.device.tile and not chosen.on_device:
+        raise InputError("device.tile: needs the backend fake_<device> or ibm_<device>")
     if chosen.on_device:
         compiled = compile_for(chosen, find_device(chosen, service))
         cost |= run_costs(compiled, split_shots(chosen.shots, shots_per_job(compiled)))
-        afford = _at_equal_time(chosen, compiled.wiring)
-        notes += [placement_text(compiled.wiring.placement), *device_cautions(compiled, cost)]
+        afford = _at_equal_time(chosen, compiled.patches[len(compiled.patches) // 2])
+        notes += [placement_text(compiled), *device_cautions(compiled, cost)]
     noise = afford(chosen)[1] if afford else None
     options: tuple[Option, ...] = ()
     methods = ["projective"]
     if chosen.mode == "weak":
-        reason = obstacle(chosen, 10**9)
+        reasons = [obstacle(part, 10**9) for part in forecast_parts(chosen).values()]
+        reason = reasons[0] if all(reasons) else None
         methods = ["smooth", *["trajectory"] * (reason is None), "projective"]
         notes += [f"No forecast for trajectory, because {reason}."] * (reason is not None)
     forecasts, advice, bound = {}, None, None
@@ -93,11 +96,12 @@ def plan(
                 if afford and method == "projective":
                     trial, own = afford(replace(chosen, mode="projective"))
                 forecasts[method] = forecast_errors(trial, probes, method, own)
-            best, _ = choose_method(chosen, max(len(probes) * chosen.shots, 10_000))
+            largest = max(forecast_parts(chosen).values(), key=lambda part: part.qubits)
+            best, _ = choose_method(largest, max(len(probes) * chosen.shots, 10_000))
             advice = recommend(
                 chosen, probes, best if best in methods else methods[0], target, noise
             )
-            if afford and chosen.qubits <= _MAX_OPTION_QUBITS:
+            if afford and chosen.qubits <= _MAX_OPTION_QUBITS and not chosen.device.tile:
                 weak = replace(chosen, mode="weak", gamma=chosen.gamma or 1.0)
                 best = (
                     "smooth" if obstacle(weak, 10**9) or chosen.method == "smooth" else "trajectory"

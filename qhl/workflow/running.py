@@ -96,6 +96,8 @@ def simulate(
     chosen = as_experiment(experiment, backend=backend, shots=shots, seed=seed)
     if chosen.on_hardware:
         raise InputError(f"run.backend: {chosen.backend} is no simulator; use submit or run")
+    if chosen.device.tile:
+        raise InputError("device.tile: gives data for each patch, so use run, which fits them all")
     with in_file_of(experiment):
         chosen = with_probes(with_step_text(chosen))
         source, _ = make_source(chosen, noise_model=noise_model)

@@ -8,14 +8,15 @@ from typing import Any
 from qhl.backends.aer import aer_source
 from qhl.backends.fake import fake_source
 from qhl.backends.model import model_source
+from qhl.backends.parts import by_parts
 from qhl.backends.samplers import sampler_backend, sampler_source
-from qhl.backends.source import Advance, Batch, Source
+from qhl.backends.source import Batch, Source, scaled
 from qhl.circuits.compiler import Compiled
 from qhl.errors import InputError, QhlError
 from qhl.files.batches import joined_batches, save_batch
 from qhl.files.disk import check_folder, locked, write_atomically
 from qhl.files.resuming import Request, new_run, plan_run
-from qhl.files.run_directory import Run, save_run
+from qhl.files.run_directory import Run, is_run, open_run, save_run
 from qhl.machine import require_memory
 from qhl.model.experiment import Experiment
 from qhl.planning.probes import circuit_probes
@@ -39,15 +40,20 @@ def make_source(
     has_chip = experiment.on_device if sampler is None else getattr(backend, "coupling_map", None)
     if pass_manager is not None and not has_chip:
         raise InputError("pass_manager: applies only to a fake or real device")
+    if experiment.device.tile and (sampler is not None or not has_chip):
+        raise InputError("device.tile: needs the backend fake_<device> or ibm_<device>")
     if experiment.backend == "model" and sampler is None:
-        return model_source(experiment), None
+        earlier = open_run(folder).manifest.source if folder and is_run(folder) else None
+        return model_source(experiment, earlier), None
     outcomes = len(circuit_probes(experiment)) * experiment.step_count * experiment.qubits
     require_memory(outcomes * experiment.shots / 4, "the shots", "lower run.shots")
     if not has_chip:
-        source = (
+        if sampler is None and noise_model is None:
+            return by_parts(experiment, aer_source), None
+        own = (
             sampler_source(experiment, sampler) if sampler else aer_source(experiment, noise_model)
         )
-        return source, None
+        return own, None
     if sampler is not None:
         compiled = compile_for(experiment, backend, folder, pass_manager, fast_readout=False)
         return sampler_source(experiment, sampler, compiled), compiled
@@ -82,7 +88,7 @@ def sample_into(folder: Path, request: Request, progress: bool, **options: Any) 
 def sample_in_memory(experiment: Experiment, source: Source, progress: bool) -> Shots | Records:
     run = new_run(Path(), Request(experiment), source.identity, source.batch_size)
     batches = _batches(run, range(len(run.manifest.batches)), source, progress)
-    return joined_batches([batch.data for _, batch in batches], experiment.shots, experiment)
+    return joined_batches([batch for _, batch in batches], experiment.shots, experiment)
 
 
 def _batches(
@@ -92,9 +98,5 @@ def _batches(
     total = sum(sizes[index] for index in indices)
     with progress_bar(f"Sampling on {source.identity}", total, progress) as advance:
         for index in indices:
-            report = partial(_scaled, advance, sizes[index])
+            report = partial(scaled, advance, sizes[index])
             yield index, source.draw(sizes[index], run.seed(index), report)
-
-
-def _scaled(advance: Advance, shots: int, fraction: float) -> None:
-    advance(shots * fraction)

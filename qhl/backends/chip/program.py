@@ -133,10 +133,16 @@ def _needed_first(merged: Iterator[Event]) -> Iterator[Event]:
     part = {qubit: min(own) for own in nx.connected_components(graph) for qubit in own}
     reads = [index for index, event in enumerate(events) if event.kind == "read"]
     stack = sorted(reads, key=lambda index: (part[events[index].qubits[0]], index), reverse=True)
-    done: set[int] = set()
+    done, live = set[int](), set[int]()
     while stack:
         if missing := [index for index in before[stack[-1]] if index not in done]:
             stack += missing
         elif (index := stack.pop()) not in done:
             done.add(index)
+            kind, qubits, _ = events[index]
+            if live and part[min(live)] != part[qubits[0]]:  # an unseen read frees a slot
+                yield from (Event("read", (qubit,), (-1,)) for qubit in sorted(live))
+                live.clear()
+            if kind in ("gate", "read"):
+                (live.update if kind == "gate" else live.difference_update)(qubits)
             yield events[index]

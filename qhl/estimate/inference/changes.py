@@ -42,6 +42,8 @@ def seen_through(estimate: Estimate, term: str, times: Floats, shapes: Floats) -
     else:
         draws = np.nan_to_num(estimate.posterior.pool[:, row] - estimate.values[row]) @ weights
         errors = np.quantile(np.abs(draws), 0.95, axis=0) / BAND
+        # The errors at single times are known exactly, which takes out most of the draws' scatter.
+        errors *= np.sum(stderr @ onto) / (errors[1 : 1 + len(times)].sum() + 1e-300)
     errors[1 : 1 + len(times)] = stderr @ onto
     return Sides(values, errors)
 

@@ -39,7 +39,8 @@ def conclude(method: str, optima: Optima, data: Data, said: list[str]) -> Estima
     setup, terms = unknowns.setup, unknowns.setup.unknown_terms
     verdict = judge(fit, curves(unknowns, fit.smoothed, fit.vector), data, fitted)
     fit, plain = verdict.misfit[:2]
-    widening = verdict.misfit.stderr / np.maximum(plain.stderr, 1e-300)
+    stderr = np.sqrt(verdict.misfit.stderr**2 + (data.doubt(plain) if data.doubt else 0))
+    widening = stderr / np.maximum(plain.stderr, 1e-300)
     own, sizes, blindspots, posterior = _error_bars(optima, fit, plain, data.records, widening)
     lost = {name for blindspot in blindspots for name in blindspot.names}
     differences, fast, rates, offset = [], [], {}, None
@@ -148,7 +149,7 @@ def _difference_p(fit: Fit, own: Curves, row: int, excess: float) -> float:
     else:
         marginal = fit.smoothed.marginals[row]
         chance = difference_p_value(marginal, unknowns.splines, unknowns.widest, excess)
-    return float(min(1.0, len(unknowns.setup.unknown_terms) * chance))
+    return float(min(1.0, unknowns.parts * len(unknowns.setup.unknown_terms) * chance))
 
 
 def _parameters(fit: Fit, own: Curves, sizes: list[float | None]) -> dict[str, ParameterEstimate]:

@@ -26,12 +26,14 @@ AnySetup = TypeVar("AnySetup", bound=Setup)
 
 class Data(NamedTuple):
     """What an estimator was given. `likelihood` is of the same data under another setup, and
-    `predict` gives a fit's value for each record. `affords_noise` if noise may be added."""
+    `predict` gives a fit's value for each record. `affords_noise` if noise may be added.
+    `doubt` is the variance that an approximate likelihood adds to each of a fit's curves."""
 
     records: Records
     likelihood: Callable[[Setup], Likelihood]
     predict: Callable[[Fit], Floats]
     affords_noise: bool
+    doubt: Callable[[Curves], Floats] | None = None
 
 
 class Misfit(NamedTuple):
@@ -147,7 +149,11 @@ def _refitted(fit: Fit, data: Data, setup: Setup) -> Fit:
 def _clear_causes(wide: Fit, own: Curves) -> list[str]:
     """Of noise and a time offset, those that only the wider fit has, and clearly needs."""
     unknowns, causes = wide.likelihood.unknowns, []
-    new = [t for t in unknowns.owners if t not in own.targets and t.kind not in ("term", "stray")]
+    new = [
+        t
+        for t in unknowns.owners
+        if t not in own.targets and t.kind not in ("term", "stray", "cut")
+    ]
     groups = {"noise": set(new) - {TIME_OFFSET}, "a time offset": set(new) & {TIME_OFFSET}}
     for name, targets in ((name, targets) for name, targets in groups.items() if targets):
         entries = np.eye(unknowns.size)[sorted(map(unknowns.column, targets))]

@@ -3,11 +3,13 @@
 from itertools import combinations, pairwise, product
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 from scipy import sparse, special
 
 from qhl.estimate import settings
 from qhl.estimate.inference.mixed_shots import mixture_sizes
+from qhl.estimate.solve.descent import least_of
 from qhl.estimate.solve.linear import Quadratic, cholesky_plus_identity, sandwich, stacked
 from qhl.estimate.solve.settling import Fit
 from qhl.estimate.unknowns import TRIAL_SHAPES
@@ -32,12 +34,13 @@ def find_missing_terms(fit: Fit, excess: float) -> tuple[list[MissingTerm], floa
     term does not bring along all that resemble it.
     """
     doubtful = fit.goodness.p_value is not None and fit.goodness.p_value < settings.SIGNIFICANCE
-    tried = _candidates(fit.likelihood.unknowns.setup, doubtful)
+    tried = candidate_terms(fit.likelihood.unknowns.setup, doubtful=doubtful)
     if not tried or fit.failure or np.isnan(excess):
         return [], None
     terms, quadratic = _shortlisted(fit, tried)
     score, information, floor = _left_unexplained(fit, quadratic)
-    found, best = _ranked(terms, len(tried), score, information, floor, excess)
+    count = len(tried) * fit.likelihood.unknowns.parts
+    found, best = _ranked(terms, count, score, information, floor, excess)
     if (
         found
         and fit.likelihood.unknowns.setup.learns_noise
@@ -49,9 +52,7 @@ def find_missing_terms(fit: Fit, excess: float) -> tuple[list[MissingTerm], floa
         shared = quadratic.information[size:, :size] @ mixed.response
         taken = (mixed.mixtures.coupling[size:] + shared) * mixed.chances * mixed.sizes.clip(0)
         doubt = settings.CALIBRATION_DOUBT**2 * taken @ taken.T / excess
-        return _ranked(
-            terms, len(tried), score - taken.sum(axis=1), information + doubt, floor, excess
-        )
+        return _ranked(terms, count, score - taken.sum(axis=1), information + doubt, floor, excess)
     return found, best
 
 
@@ -70,7 +71,7 @@ def _ranked(
         blocks = np.arange(len(score)).reshape(-1, TRIAL_SHAPES)
         tests = [_test(score[b], information[np.ix_(b, b)], floor[b], excess) for b in blocks]
         index = int(np.argmin([log_p for log_p, _ in tests]))
-        p_value = -np.expm1(tried * np.log1p(-min(np.exp(tests[index][0]), 1 - 1e-9)))
+        p_value = least_of(tried, np.exp(tests[index][0]))
         best = float(p_value) if best is None else best
         if p_value >= settings.SIGNIFICANCE:
             break
@@ -88,11 +89,10 @@ def _ranked(
     return found, best
 
 
-def _candidates(setup: Setup, doubtful: bool) -> tuple[str, ...]:
+def candidate_terms(setup: Setup, *, doubtful: bool = False) -> tuple[str, ...]:
     qubits = range(setup.qubits)
-    pairs = list(qubit_graph(len(qubits), (*setup.terms, *setup.gate_terms)).edges) or list(
-        pairwise(qubits)
-    )
+    graph = qubit_graph(len(qubits), (*setup.terms, *setup.gate_terms))
+    pairs = [*graph.edges, *(pair for pair in pairwise(qubits) if not nx.has_path(graph, *pair))]
     if len(qubits) <= (settings.ALL_PAIRS_IF_POOR if doubtful else settings.ALL_PAIRS_QUBITS):
         pairs = list(combinations(qubits, 2))
     terms = [f"{axis}{qubit}" for qubit in qubits for axis in "XYZ"]

@@ -59,7 +59,10 @@ def mixed_shot_bias(fit: Fit, own: Curves, excess: float) -> Bias | None:
     variance = (biases @ chances) ** 2 + biases**2 @ (chances * (1 - chances)) + doubt
     named = np.array(own.names) != ""
     pulls = np.abs(biases[named, -1] / own.stderr[named, -1:]).max(axis=0, initial=0)
-    clear = len(sizes) * special.ndtr(-sizes / errors) < settings.POOR_FIT
+    clear = (
+        fit.likelihood.unknowns.parts * len(sizes) * special.ndtr(-sizes / errors)
+        < settings.POOR_FIT
+    )
     entries = zip(mixtures.effects, sizes.tolist(), errors.tolist(), pulls.tolist(), strict=True)
     effects = [Effect(*entry) for entry, shown in zip(entries, clear, strict=True) if shown]
     if chances.max() > _LIKELY:

@@ -56,7 +56,7 @@ def curves(unknowns: Unknowns, smoothed: Smoothed, vector: Floats) -> Curves:
         np.append(np.ones(len(times)), shares) * unknowns.duration,
     )
     output = np.minimum(np.arange(len(at)), len(times))
-    others = (target for target in unknowns.owners if target.kind != "stray")
+    others = (target for target in unknowns.owners if target.kind not in ("stray", "cut"))
     targets = list(dict.fromkeys([*(Channel("term", t) for t in setup.unknown_terms), *others]))
     expected, values, stderr, intercepts = np.zeros((4, len(targets), len(times) + 1))
     slopes = []

@@ -12,7 +12,7 @@ from qhl.estimate.inference.misfit import Data, Misfit, excess_variance, weigh_m
 from qhl.estimate.inference.missing import MissingTerm, find_missing_terms
 from qhl.estimate.inference.noise import in_units
 from qhl.estimate.inference.posterior import Curves
-from qhl.estimate.solve.descent import either
+from qhl.estimate.solve.descent import either, least_of
 from qhl.estimate.solve.settling import Fit
 from qhl.model.arrays import Floats
 from qhl.records.residuals import stray_records
@@ -73,6 +73,7 @@ def judge(fit: Fit, own: Curves, data: Data, fitted: Floats) -> Verdict:
 def _tests(fit: Fit) -> tuple[list[MissingTerm], float | None, str, list[str]]:
     """The missing terms, the p-value of all tests with the test that gave it, and warnings."""
     p_value, test = fit.goodness.p_value, fit.goodness.test
+    p_value = p_value and least_of(fit.likelihood.unknowns.parts, p_value)
     try:
         missing, missing_p = find_missing_terms(fit, excess_variance(fit.goodness))
     except InputError:  # too many qubits are coupled for the trial terms to fit in memory

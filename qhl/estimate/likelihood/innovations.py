@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from qhl.estimate import settings
-from qhl.estimate.solve.descent import Goodness, chi2_text
+from qhl.estimate.solve.descent import Goodness, chi2_text, least_of
 from qhl.model.arrays import Floats
 
 
@@ -50,7 +50,7 @@ def tally_innovations(outcomes: Floats, means: Floats) -> Innovations:
 
 
 def judge_innovations(by_probe: Sequence[Innovations], fitted: float, shots: int) -> Goodness:
-    """The worst of the three tests, with its p-value corrected for there being three."""
+    """The worst of the tests, with its p-value corrected for their number."""
     each = Innovations(*map(np.array, zip(*by_probe, strict=True)))
     pooled = Innovations(*(part.sum(axis=0) for part in each))
     # With few shots per probe, the mean records can be judged only all together.
@@ -84,6 +84,13 @@ def judge_innovations(by_probe: Sequence[Innovations], fitted: float, shots: int
         dof = max(counted.sum() - absorbed, 0.9 * counted.sum())
         if dof > 0:
             tests.append((float(special.chdtrc(dof, chi2)), chi2, float(dof), name))
+    if tests and (qubits := pooled.plain.shape[1]) > settings.FEW_QUBITS:
+        counted = pooled.slope_variance > settings.LEAST_VARIANCE
+        squares = np.sum(counted * pooled.slope**2 / (pooled.slope_variance + 1e-9), axis=0)
+        tails = special.chdtrc(dofs := np.maximum(counted.sum(axis=0), 1), squares)
+        at = int(tails.argmin())
+        name = f"how outcomes steer qubit {at}"
+        tests.append((least_of(qubits, tails[at]), float(squares[at]), float(dofs[at]), name))
     if not tests:
         return Goodness(0.0, 0.0, None)
     p_value, chi2, dof, name = min(tests)
@@ -91,5 +98,5 @@ def judge_innovations(by_probe: Sequence[Innovations], fitted: float, shots: int
     gross = max(own - freedom for _, own, freedom, _ in tests) > settings.FALSE_OPTIMUM * shots
     if p_value > settings.SIGNIFICANCE:  # the small tests' χ²/dof scatters so much that it alarms
         _, chi2, dof, _ = tests[0]
-    p_value = -np.expm1(len(tests) * np.log1p(-min(p_value, 1 - 1e-9)))
+    p_value = least_of(len(tests), p_value)
     return Goodness(chi2, dof, float(p_value), bool(gross and p_value < settings.POOR_FIT), test)

@@ -1,10 +1,10 @@
 """The likelihood of single shots, each filtered through its own outcomes."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,7 @@ from qhl.machine import spread, summed
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.measurement import step_strengths
 from qhl.model.noise import DECAYS, READOUTS
+from qhl.model.setup import Setup
 from qhl.records.shots import Shots, unpack
 
 # Shots per block. Their scores are summed at once, so memory does not grow with the shots.
@@ -40,15 +41,18 @@ Block = tuple[int, NDArray[np.uint8]]
 
 
 @dataclass(frozen=True, eq=False)
-class ShotLikelihood:
-    """`measured` (step, qubit) selects the outcomes that count."""
+class SingleShots:
+    """What the exact likelihood and that of windows share. `measured` (step, qubit) selects the
+    outcomes that count."""
 
     unknowns: Unknowns
     schedule: Schedule
-    plan: Filter
     shots: Shots
     measured: Flags
     blur: float
+    # The search asks for the same few costs again and again.
+    _costs: dict[bytes, float] = field(default_factory=dict, init=False)
+    _tallied: dict[bytes, list[Innovations]] = field(default_factory=dict, init=False)
 
     @cached_property
     def limits(self) -> Limits:
@@ -71,7 +75,64 @@ class ShotLikelihood:
     def cost(self, vector: Floats) -> float:
         if not self.unknowns.feasible(vector):
             return np.inf
-        return -2 * sum(spread(partial(_log_likelihood, self.prepared(vector)), self._tasks()))
+        if vector.tobytes() not in self._costs:
+            self._costs[vector.tobytes()] = -2 * self._log_likelihood(vector)
+        return self._costs[vector.tobytes()]
+
+    def until(self, step: int, vector: Floats) -> Self:
+        early = np.arange(len(self.measured))[:, None] < step
+        return replace(self, measured=self.measured & early)
+
+    def thinned(self, count: int) -> Self:
+        """With about `count` shots, spread evenly over the run."""
+        stride = self.shots.total // count
+        if stride <= 1:
+            return self
+        packed = tuple(block[::stride] for block in self.shots.packed)
+        return replace(self, shots=replace(self.shots, packed=packed))
+
+    def foreseen(self, vector: Floats, known: int, wanted: int) -> int:
+        return wanted  # monitoring keeps each filter on track
+
+    def screening(self) -> Self:
+        return self.thinned(settings.SCREENING_SHOTS)
+
+    def reweighted(self, vector: Floats, fitted: float) -> Self:
+        return self
+
+    def goodness(self, vector: Floats, fitted: float) -> Goodness:
+        return judge_innovations(self.innovations(vector), fitted, self.shots.total)
+
+    def innovations(self, vector: Floats) -> list[Innovations]:
+        """For each probe, how its outcomes differ from what each shot's past predicted."""
+        if vector.tobytes() not in self._tallied:
+            self._tallied.clear()
+            self._costs[vector.tobytes()], self._tallied[vector.tobytes()] = self._tally(vector)
+        return self._tallied[vector.tobytes()]
+
+    def slopes(self, vector: Floats) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
+        """As `prepare_pass` takes them."""
+        unknowns, qubit = self.unknowns, np.indices(self.measured.shape)[1].ravel()
+        direct = step_strengths(unknowns.setup).ravel() == 1
+        return (
+            unknowns.slopes(vector, self.schedule),
+            unknowns.readout_slopes("loss", qubit, direct),
+            unknowns.readout_slopes("offset", qubit, direct),
+        )
+
+    def _log_likelihood(self, vector: Floats) -> float:
+        raise NotImplementedError
+
+    def _tally(self, vector: Floats) -> tuple[float, list[Innovations]]:
+        """The cost, and the innovations."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class ShotLikelihood(SingleShots):
+    """Exact, from one filter of all qubits."""
+
+    plan: Filter
 
     def quadratic(self, vector: Floats) -> Quadratic:
         """The scores' outer products stand in for the Fisher matrix."""
@@ -80,6 +141,7 @@ class ShotLikelihood:
         total, used_score, products = summed(spread(partial(_score_sums, run, used), self._tasks()))
         score, information = np.zeros(len(vector)), np.zeros((len(vector), len(vector)))
         score[used], information[np.ix_(used, used)] = used_score, products
+        self._costs[vector.tobytes()] = -2 * total
         return Quadratic(vector, -2 * total, score, information)
 
     def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
@@ -105,66 +167,42 @@ class ShotLikelihood:
         at_zero = every.sum(axis=0) + information.diagonal() * sizes
         return Mixtures(mixture_effects(self.unknowns.setup), at_zero, information, coupling)
 
-    def until(self, step: int, vector: Floats) -> "ShotLikelihood":
-        early = np.arange(len(self.measured))[:, None] < step
-        return replace(self, measured=self.measured & early)
+    def prepared(self, vector: Floats, *, slopes: bool = False) -> Pass:
+        return prepare_pass(
+            self.plan,
+            schedule_amounts(self.schedule, self.unknowns.rates(vector)),
+            self.unknowns.readouts(vector),
+            self.measured,
+            slopes=self.slopes(vector) if slopes else None,
+            blur=self.blur,
+        )
 
-    def thinned(self, count: int) -> "ShotLikelihood":
-        """With about `count` shots, spread evenly over the run."""
-        stride = self.shots.total // count
-        if stride <= 1:
-            return self
-        packed = tuple(block[::stride] for block in self.shots.packed)
-        return replace(self, shots=replace(self.shots, packed=packed))
+    def _log_likelihood(self, vector: Floats) -> float:
+        return sum(spread(partial(_log_likelihood, self.prepared(vector)), self._tasks()))
 
-    def foreseen(self, vector: Floats, known: int, wanted: int) -> int:
-        return wanted  # monitoring keeps each filter on track
-
-    def screening(self) -> "ShotLikelihood":
-        return self.thinned(settings.SCREENING_SHOTS)
-
-    def reweighted(self, vector: Floats, fitted: float) -> "ShotLikelihood":
-        return self
-
-    def goodness(self, vector: Floats, fitted: float) -> Goodness:
-        return judge_innovations(self.innovations(vector), fitted, self.shots.total)
-
-    def innovations(self, vector: Floats) -> list[Innovations]:
-        """For each probe, how its outcomes differ from what each shot's past predicted."""
-        tasks, totals = self._tasks(), dict[int, Innovations]()
+    def _tally(self, vector: Floats) -> tuple[float, list[Innovations]]:
+        tasks, totals, total = self._tasks(), dict[int, Innovations](), 0.0
         work = partial(_tallies, self.prepared(vector), self.measured)
         for task, tallies in zip(tasks, spread(work, tasks), strict=True):
-            for (probe, _), tally in zip(task, tallies, strict=True):
+            for (probe, _), (log_likelihood, tally) in zip(task, tallies, strict=True):
+                total += log_likelihood
                 totals[probe] = (
                     Innovations(*summed([totals[probe], tally])) if probe in totals else tally
                 )
-        return list(totals.values())
-
-    def prepared(self, vector: Floats, *, slopes: bool = False) -> Pass:
-        unknowns = self.unknowns
-        amounts = schedule_amounts(self.schedule, unknowns.rates(vector))
-        derivatives = None
-        if slopes:
-            qubit = np.indices(self.measured.shape)[1].ravel()
-            direct = self.plan.strengths.ravel() == 1
-            derivatives = (
-                unknowns.slopes(vector, self.schedule),
-                unknowns.readout_slopes("loss", qubit, direct),
-                unknowns.readout_slopes("offset", qubit, direct),
-            )
-        readouts = unknowns.readouts(vector)
-        return prepare_pass(
-            self.plan, amounts, readouts, self.measured, slopes=derivatives, blur=self.blur
-        )
+        return -2 * total, list(totals.values())
 
     def _tasks(self) -> list[list[Block]]:
-        blocks = [
-            (probe, packed[start : start + _BLOCK])
-            for probe, packed in enumerate(self.shots.packed)
-            for start in range(0, len(packed), _BLOCK)
-        ]
+        blocks = shot_blocks(self.shots.packed)
         size = -(-len(blocks) // _TASKS)
         return [blocks[start : start + size] for start in range(0, len(blocks), size)]
+
+
+def shot_blocks(by_probe: Sequence[NDArray[np.uint8]]) -> list[Block]:
+    return [
+        (probe, packed[start : start + _BLOCK])
+        for probe, packed in enumerate(by_probe)
+        for start in range(0, len(packed), _BLOCK)
+    ]
 
 
 def _log_likelihood(run: Pass, blocks: list[Block]) -> float:
@@ -180,21 +218,20 @@ def _score_sums(run: Pass, used: Integers, blocks: list[Block]) -> tuple[Any, ..
     return tuple(summed(map(sums, blocks)))
 
 
-def _tallies(run: Pass, measured: Flags, blocks: list[Block]) -> list[Innovations]:
-    tallies = []
-    for probe, packed in blocks:
-        tallies.append(tally_innovations(*_outcomes(run, measured, probe, packed)))
-    return tallies
+def _tallies(run: Pass, measured: Flags, blocks: list[Block]) -> list[tuple[float, Innovations]]:
+    followed = (predicted_outcomes(run, measured, *block) for block in blocks)
+    return [(total, tally_innovations(outcomes, means)) for total, outcomes, means in followed]
 
 
-def _outcomes(
+def predicted_outcomes(
     run: Pass, measured: Flags, probe: int, packed: NDArray[np.uint8]
-) -> tuple[Floats, Floats]:
-    """They and their means given the past, in shape (shot, step, qubit); 0 where not measured."""
+) -> tuple[float, Floats, Floats]:
+    """The log-likelihood; and the outcomes and their means given the past, in shape (shot, step,
+    qubit) and 0 where not measured."""
     outcomes = (1 - 2 * unpack(packed, *measured.shape).astype(np.float32)) * measured
     means = np.zeros_like(outcomes)
-    means[:, measured] = follow_shots(run, probe, packed, means=True)[1]
-    return outcomes, means
+    total, means[:, measured], _ = follow_shots(run, probe, packed, means=True)
+    return total, outcomes, means
 
 
 def _ratios(
@@ -203,7 +240,7 @@ def _ratios(
     """g of `likelihood.mixtures` in shape (shot, effect)."""
     found, measured = [], strengths > 0
     for block in blocks:
-        outcomes, means = _outcomes(run, measured, *block)
+        _, outcomes, means = predicted_outcomes(run, measured, *block)
         others = np.array([follow_shots(side, *block, means=True)[1] for side in sides])
         chances = (
             np.maximum(1 + outcomes[:, measured] * m, 1e-6) for m in (others, means[:, measured])
@@ -229,18 +266,22 @@ def blur_for(shots: int) -> float:
 
 
 def shot_likelihood(unknowns: Unknowns, shots: Shots) -> ShotLikelihood:
+    return exact_likelihood(unknowns, blurred_shots(unknowns.setup, shots), blur_for(shots.total))
+
+
+def blurred_shots(setup: Setup, shots: Shots) -> Shots:
     blur, random = blur_for(shots.total), np.random.default_rng(0)
-    direct = np.flatnonzero(step_strengths(unknowns.setup) == 1)
+    direct = np.flatnonzero(step_strengths(setup) == 1)
     blurred = tuple(block.copy() for block in shots.packed)
     for block, bit in product(blurred, direct):
         count = int(blur / 2 * len(block) + random.random())
         flipped = random.choice(len(block), count, replace=False)
         block[flipped, bit >> 3] ^= np.uint8(1 << (bit & 7))
-    return exact_likelihood(unknowns, replace(shots, packed=blurred), blur)
+    return replace(shots, packed=blurred)
 
 
 def exact_likelihood(unknowns: Unknowns, shots: Shots, blur: float) -> ShotLikelihood:
     """For shots whose direct reads are already blurred."""
     schedule = trotter_schedule(unknowns.setup, unknowns.channels)
     plan = build_filter(unknowns.setup, unknowns.channels, schedule, shots.probes)
-    return ShotLikelihood(unknowns, schedule, plan, shots, plan.strengths > 0, blur)
+    return ShotLikelihood(unknowns, schedule, shots, plan.strengths > 0, blur, plan)

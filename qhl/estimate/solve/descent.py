@@ -100,6 +100,11 @@ def either(first: float, second: float) -> float:
     return min(first, second) * (2 - min(first, second))
 
 
+def least_of(count: int, p_value: float) -> float:
+    """The p-value of the smallest of this many."""
+    return float(-np.expm1(count * np.log1p(-min(p_value, 1 - 1e-9))))
+
+
 def chi2_text(subject: str, chi2: float, dof: float) -> str:
     return f"{subject}, χ²/dof = {chi2:,.0f}/{dof:,.0f}"
 

@@ -20,6 +20,8 @@ from qhl.model.arrays import Floats, Integers
 Matrix = Any  # dense, or a scipy sparse array
 Prior = list[Floats]
 
+_SOLVED_AT_ONCE = 256
+
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
@@ -118,9 +120,40 @@ def marginals(
 ) -> Iterator[Marginal]:
     """The marginal of each wanted block, without its own prior.
 
-    In a large problem only the most strongly coupled blocks are integrated out, and the rest are
-    held at their best values. `prior` is read afresh for each block, so a caller may change it.
+    `prior` is read afresh for each block, so a caller may change that of a block with several
+    entries. For those, a large problem integrates out only the most strongly coupled blocks, and
+    holds the rest at their best values.
     """
+    for single, alike in groupby(wanted, lambda block: prior[block].shape == (1, 1)):
+        yield from (_of_constants if single else _of_blocks)(quadratic, prior, blocks, list(alike))
+
+
+def _of_constants(
+    quadratic: Quadratic, prior: Prior, blocks: Sequence[slice], wanted: list[int]
+) -> Iterator[Marginal]:
+    """One factorisation serves them all: each one's posterior, with its own prior divided out."""
+    factor, precision, mean = gaussian(quadratic, prior)
+    places, everything = (
+        np.cumsum([0, *(own.shape[1] for own in prior)]),
+        np.arange(factor.shape[0]),
+    )
+    for start in range(0, len(wanted), _SOLVED_AT_ONCE):
+        batch = wanted[start : start + _SOLVED_AT_ONCE]
+        columns = precision.solve(1.0 * (np.arange(len(mean))[:, None] == places[batch]))
+        variances = columns[places[batch], np.arange(len(batch))]
+        for block, variance, moves in zip(batch, variances, (factor @ columns).T, strict=True):
+            width, others = prior[block], everything != blocks[block].start
+            yield Marginal(
+                max(1 / variance - 1, 0.0) / width**2,
+                mean[places[block]] / variance / width[0],
+                everything[others],
+                moves[others, None] / variance / width,
+            )
+
+
+def _of_blocks(
+    quadratic: Quadratic, prior: Prior, blocks: Sequence[slice], wanted: list[int]
+) -> Iterator[Marginal]:
     best = quadratic.point
     if len(best) > settings.NEIGHBORHOOD:
         factor, _, whitened = gaussian(quadratic, prior)

@@ -8,10 +8,10 @@ from qhl.estimate import settings
 from qhl.estimate.prior.smoothing import block_posterior
 from qhl.estimate.solve.descent import descend
 from qhl.estimate.solve.flips import aligned, flipped_starts, sign_groups, unwound_starts
+from qhl.estimate.solve.growth import Growth, grow
 from qhl.estimate.solve.linear import Prior
 from qhl.estimate.solve.settling import Fit, Kind, deviance, settle
 from qhl.estimate.solve.starts import scanned_starts
-from qhl.estimate.solve.windows import Windows, grow
 from qhl.model.arrays import Floats
 from qhl.model.symmetry import as_signs
 from qhl.records.averaged import Records
@@ -29,7 +29,7 @@ class Optima(NamedTuple, Generic[Kind]):
     unexplored: bool
 
 
-def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[Kind]:
+def weigh_rivals(fit: Fit[Kind], records: Records, growth: Growth) -> Optima[Kind]:
     """Scan any parameters, grow the windows again while that finds more, and try other signs."""
     judge, unknowns = fit.likelihood, fit.likelihood.unknowns
     exact, groups = sign_groups(unknowns, records)
@@ -44,7 +44,7 @@ def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[K
     def follow(start: Floats) -> bool:
         """Whether it leads to another valley, and not a hopeless one. A good optimum is kept."""
         prior = _reopened(best := leader(), start)
-        end = descend(judge, judge.quadratic(start), prior, settings.WINDOW_SLACK / 2).best
+        end = descend(judge, judge.quadratic(start), prior, settings.SPAN_SLACK / 2).best
         new, behind = is_new(end), judge.cost(end) - judge.cost(best.vector)
         if not new or behind > settings.RIVAL_SLACK:
             return new and behind < settings.HOPELESS
@@ -56,16 +56,16 @@ def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[K
         return rival in found
 
     scanned = None
-    for _ in range(windows.patience):
+    for _ in range(growth.patience):
         if leader() is not scanned:
-            for start in scanned_starts(windows, scanned := leader()):
+            for start in scanned_starts(growth, scanned := leader()):
                 follow(start)
     few, fruitless = len(unknowns.free_terms) <= settings.MOST_WANDERING_TERMS, 0
-    for attempt in range(settings.WANDERS * windows.patience * few):
-        if fruitless < windows.patience and _is_open(leader()):
-            start = grow(windows, attempt + 1)[0]
+    for attempt in range(settings.WANDERS * growth.patience * few):
+        if fruitless < growth.patience and _is_open(leader()):
+            start = grow(growth, attempt + 1)[0]
             fruitless = 0 if is_new(start) and follow(start) else fruitless + 1
-    unexplored = fruitless < windows.patience and _is_open(leader())
+    unexplored = fruitless < growth.patience and _is_open(leader())
     (pending, untried), descents = _promising(flipped := leader(), groups), 0
     while pending and descents < settings.MOST_RIVALS:
         if is_new(start := pending.pop(0)):
@@ -90,7 +90,7 @@ def weigh_rivals(fit: Fit[Kind], records: Records, windows: Windows) -> Optima[K
             0, settle(judge, fits[0].vector, fits[0].smoothed.prior, settings.NONLINEAR_SETTLED)
         )
         chances = np.append(chances[0], chances)
-    unexplored |= bool(fits[0].in_doubt or unknowns.named) and not windows.cheap
+    unexplored |= bool(fits[0].in_doubt or unknowns.named) and not growth.cheap
     return Optima(fits, chances / chances.sum(), exact, untried + len(pending), unexplored)
 
 

@@ -81,7 +81,8 @@ def smooth_all(unknowns: Unknowns, quadratic: Quadratic, prior: Prior) -> Smooth
     for index, marginal in enumerate(
         marginals(quadratic, prior, unknowns.blocks, range(len(prior)))
     ):
-        found.append(marginal)
+        # Kept for every member, the responses would fill a dense matrix.
+        found.append(marginal._replace(others=np.zeros(0, dtype=int), response=np.zeros((0, 0))))
         if isinstance(member := members[index], Function):
             shapes = shapes_on(member.splines)
             smoothings[index] = average_smoothings(

@@ -8,16 +8,16 @@ import numpy as np
 
 from qhl.estimate import settings
 from qhl.estimate.solve.descent import Likelihood, descend
+from qhl.estimate.solve.growth import Growth, grow
 from qhl.estimate.solve.settling import Fit, Kind, deviance, settle
-from qhl.estimate.solve.windows import Windows, grow
 from qhl.estimate.unknowns import TIME_OFFSET, Function, Unknowns
 from qhl.model.arrays import Floats
 
 
-def search(likelihood: Kind, starts: Iterable[Windows]) -> Fit[Kind]:
+def search(likelihood: Kind, starts: Iterable[Growth]) -> Fit[Kind]:
     best, unknowns = None, likelihood.unknowns
-    for windows in starts:
-        vector, size = grow(windows)
+    for growth in starts:
+        vector, size = grow(growth)
         if best and best.likelihood.cost(vector) > best.cost:
             continue
         fit = settle(likelihood, vector, unknowns.prior(size))
@@ -36,7 +36,7 @@ def _better(old: Fit[Kind], new: Fit[Kind]) -> Fit[Kind]:
     return min(old, new, key=lambda fit: deviance(fit, new.likelihood))
 
 
-def other_starts(plain: Windows) -> Iterator[Windows]:
+def other_starts(plain: Growth) -> Iterator[Growth]:
     """The best of seeded random constants and parameters, on the first window and on the whole.
 
     A start at zero fails where the state turns far between records, or before the first one.
@@ -65,15 +65,15 @@ def other_starts(plain: Windows) -> Iterator[Windows]:
         )
 
 
-def scanned_starts(windows: Windows, fit: Fit) -> list[Floats]:
+def scanned_starts(growth: Growth, fit: Fit) -> list[Floats]:
     """The best dips along each named parameter, with the others as fitted and at their starts.
     A frequency has side lobes that pass every test, and an edge between two steps has no slope.
     Also the ends of each one's interval, if the valley bends away before them."""
-    likelihood, unknowns = windows.likelihood, windows.likelihood.unknowns
+    likelihood, unknowns = growth.likelihood, growth.likelihood.unknowns
     if unknowns.named is None:
         return []
     (named, block), vector, dips = unknowns.named, fit.vector, list[tuple[float, Floats]]()
-    count = settings.SCAN_POINTS if windows.cheap else settings.KEPT_STARTS
+    count = settings.SCAN_POINTS if growth.cheap else settings.KEPT_STARTS
     side = np.geomspace(1, 1 + settings.SCAN_RANGE, count + 1)[1:] - 1
     unmoved = np.where(np.isin(np.arange(unknowns.size), np.r_[block]), 0, vector)
     for base, entry in product([vector, unmoved][: named.size], np.r_[block]):
@@ -122,7 +122,7 @@ def _best_ends(likelihood: Likelihood, starts: list[Floats], span: float) -> lis
         for member in unknowns.members
     ]
     ends = [
-        descend(likelihood, likelihood.quadratic(start), prior, settings.WINDOW_SLACK)
+        descend(likelihood, likelihood.quadratic(start), prior, settings.SPAN_SLACK)
         for start in filter(unknowns.feasible, starts)
     ]
     kept: list[Floats] = []
