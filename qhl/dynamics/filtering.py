@@ -192,18 +192,18 @@ def draw_shots(
 
 def follow_shots(
     run: Pass, probe: int, packed: NDArray[np.uint8], *, means: bool = False
-) -> tuple[float, Floats, Floats]:
-    """The log-likelihood, each outcome's mean given its past (shot, measurement) if asked for,
-    and the scores (shot, parameter) if the pass has slopes."""
+) -> tuple[Floats, Floats, Floats]:
+    """Each shot's log-likelihood; each outcome's mean given its past (shot, measurement) if asked
+    for; and the scores (shot, parameter) if the pass has slopes."""
     blocks = -(-len(packed) // LANES)
     expected = np.zeros((blocks * means, len(run.readings.bit), LANES), dtype=np.float32)
     scores = np.zeros((blocks * (run.parameters > 0), run.parameters, LANES), dtype=np.float32)
     basis = probe % len(run.programs)
-    total = lane_kernels.follow(
+    logs = lane_kernels.follow(
         run.tables, run.programs[basis], run.readings, run.inverses[basis], run.initial[probe],
         np.require(packed, requirements=["C", "W"]), expected, scores,
     )  # fmt: skip
-    return total, _by_shot(expected, len(packed)), _by_shot(scores, len(packed))
+    return logs, _by_shot(expected, len(packed)), _by_shot(scores, len(packed))
 
 
 def _by_shot(blocks: NDArray[np.generic], count: int) -> Floats:

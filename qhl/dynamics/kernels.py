@@ -23,8 +23,8 @@ def _compiled(function: Any, **options: Any) -> Any:
 
 kernel = partial(_compiled, nogil=True)
 # For loops that allocate nothing. Counting references to their many arrays would take longer than
-# the work itself, and without a Python wrapper they compile sooner.
-inner = partial(_compiled, _nrt=False, no_cpython_wrapper=True)
+# the work itself, as would a call, and without a Python wrapper they compile sooner.
+inner = partial(_compiled, _nrt=False, no_cpython_wrapper=True, forceinline=True)
 
 Map = tuple[float, float, float, float, float]
 

@@ -59,8 +59,8 @@ def follow(
     packed: Any,
     means: Floats,
     scores: Floats,
-) -> float:
-    """The log-likelihood of packed shots of one probe.
+) -> Floats:
+    """The log-likelihood of each packed shot of one probe.
 
     Unless empty, `means` (block, measurement, LANES) gets each outcome's mean given the shot's
     past, and `scores` (block, parameter, LANES) gets d log L / d parameter.
@@ -72,7 +72,7 @@ def follow(
     for m in range(count if len(scores) else 0):
         slots = max(slots, readings.slot[m] + 1)
     saved = _aligned(rows * slots)
-    total = 0.0
+    logs = np.zeros(len(packed))
     for block in range((len(packed) + LANES - 1) // LANES):
         used = min(LANES, len(packed) - block * LANES)
         for lane in range(LANES):
@@ -82,13 +82,13 @@ def follow(
                 outcomes[m, lane] = 1 - 2 * ((shot[bit >> 3] >> (bit & 7)) & 1)
         _forward(tables, program, readings, initial, state, outcomes, expected, saved, False)
         for lane in range(used):
-            product = 1.0
+            total, product = 0.0, 1.0
             for m in range(count):
                 chance = 0.5 + 0.5 * outcomes[m, lane] * expected[m, lane]
                 product *= max(chance, _LEAST_PROBABILITY) if readings.scored[m] else 1.0
                 if product < 1e-280:
                     total, product = total + np.log(product), 1.0
-            total += np.log(product)
+            logs[block * LANES + lane] = total + np.log(product)
         if len(means):
             _copy(expected, 0, means[block], 0, count)
         if len(scores):
@@ -96,7 +96,7 @@ def follow(
                 tables, program, readings, inverses, state, adjoint, outcomes, expected, saved,
                 scores[block],
             )  # fmt: skip
-    return total
+    return logs
 
 
 @kernel

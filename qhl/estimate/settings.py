@@ -22,6 +22,9 @@ NOTABLE_PULL = 1.0  # a bias, in standard errors, from which an effect makes a f
 # Effects that mix shots
 SCATTER_PHASE = 1.0  # of the least detuning tried: enough to show, and still nearly quadratic
 USUAL_LEAKAGE = 0.01  # per read; ten times what is reported
+MOST_LEAKAGE = 0.05  # past this, a poor fit is passing for leakage
+SAME_LEAKAGE = 0.1  # a change in it by this share is not worth new weights
+WEIGHTS_DOUBT = 0.5  # by which share of it those weights may be off, as a leak's model is rough
 LEAKED_MISREAD = 0.02  # how often a leaked ancilla reads as |0⟩
 LEAK_ENDS = 0.02  # the chance per read that it has decayed; a read is some 1% of T1
 MIXTURE_ODDS = 0.05  # that an uncalibrated one is there; higher odds widen all bands for nothing

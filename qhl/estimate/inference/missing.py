@@ -50,7 +50,11 @@ def find_missing_terms(fit: Fit, excess: float) -> tuple[list[MissingTerm], floa
         # score that they take counts as noise in it too.
         size = len(fit.vector)
         shared = quadratic.information[size:, :size] @ mixed.response
-        taken = (mixed.mixtures.coupling[size:] + shared) * mixed.chances * mixed.sizes.clip(0)
+        taken = (
+            (mixed.mixtures.coupling[size:] + shared)
+            * mixed.chances
+            * (mixed.sizes.clip(0) - mixed.mixtures.known)
+        )
         doubt = settings.CALIBRATION_DOUBT**2 * taken @ taken.T / excess
         return _ranked(terms, count, score - taken.sum(axis=1), information + doubt, floor, excess)
     return found, best

@@ -54,7 +54,8 @@ def mixed_shot_bias(fit: Fit, own: Curves, excess: float) -> Bias | None:
     mixtures, sizes, covariance, chances, response = found
     errors = np.sqrt(covariance.diagonal())
     slopes = (own.slopes @ response).reshape(*own.values.shape, -1)
-    biases = slopes * sizes.clip(0)
+    known = mixtures.known
+    biases = slopes * (np.abs(sizes.clip(0) - known) + settings.WEIGHTS_DOUBT * known)
     doubt = np.sum(slopes @ (covariance * np.sqrt(np.outer(chances, chances))) * slopes, axis=2)
     variance = (biases @ chances) ** 2 + biases**2 @ (chances * (1 - chances)) + doubt
     named = np.array(own.names) != ""
@@ -66,7 +67,7 @@ def mixed_shot_bias(fit: Fit, own: Curves, excess: float) -> Bias | None:
     entries = zip(mixtures.effects, sizes.tolist(), errors.tolist(), pulls.tolist(), strict=True)
     effects = [Effect(*entry) for entry, shown in zip(entries, clear, strict=True) if shown]
     if chances.max() > _LIKELY:
-        likely, quadratic = chances * sizes.clip(0), fit.smoothed.quadratic
+        likely, quadratic = chances * (sizes.clip(0) - known), fit.smoothed.quadratic
         net = replace(quadratic, score=quadratic.score - mixtures.coupling @ likely)
         smoothed = smooth_all(fit.likelihood.unknowns, net, fit.smoothed.prior)
         fit = replace(fit, smoothed=smoothed, vector=fit.vector + response @ likely)
@@ -107,7 +108,9 @@ def _sizes(fit: Fit, mixtures: Mixtures, excess: float) -> Sizes:
     )
     widths = np.hypot(widths, settings.CALIBRATION_DOUBT * means)
     covariance = np.linalg.inv(information + np.diag(widths**-2.0))
-    sizes = covariance @ (mixtures.score / excess + means / widths**2)
+    # The fit has already followed the sizes that are known.
+    score = mixtures.score + (coupling.T @ response) @ (mixtures.known + np.zeros(len(means)))
+    sizes = covariance @ (score / excess + means / widths**2)
     errors = np.sqrt(covariance.diagonal())
     # The Bayes factor of a positive size against none.
     evidence = (

@@ -45,7 +45,9 @@ def judge(fit: Fit, own: Curves, data: Data, fitted: Floats) -> Verdict:
         matters = rejected or effect.pull > settings.NOTABLE_PULL
         (notable if matters else slight).append(in_units(*effect[:3], unknowns))
     causes = [*misfit.freed, *warnings.effect_names(notable)]
-    notes += [f"There is {name}, too little to matter." for name in warnings.effect_names(slight)]
+    notes += [
+        f"There is {name}, which the fit allows for." for name in warnings.effect_names(slight)
+    ]
     word, amount = "untested" if p_value is None else "good", None
     if rejected or causes:
         terms = len(unknowns.setup.unknown_terms)
@@ -53,6 +55,8 @@ def judge(fit: Fit, own: Curves, data: Data, fitted: Floats) -> Verdict:
         amount = float(np.sqrt(added.mean(axis=1).max(initial=0)))
         largest = np.sqrt(np.mean(own.values[:terms, :-1] ** 2, axis=1)).max(initial=0)
         scale = max(largest, np.abs(unknowns.programmed).max(initial=0), 1 / unknowns.duration)
+        gates = unknowns.setup.rotations[0] if unknowns.setup.errors else ()
+        scale = max([scale, *(abs(gate.angle) / unknowns.setup.dt for gate in gates)])
         moved = np.sqrt(np.mean(misfit.shifts[:terms, :-1] ** 2, axis=1)).max(initial=0) / scale
         word = (
             "wrong"

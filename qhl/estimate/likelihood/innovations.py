@@ -32,15 +32,20 @@ class Innovations(NamedTuple):
     lagged_variance: Floats
 
 
-def tally_innovations(outcomes: Floats, means: Floats) -> Innovations:
-    """From arrays of shape (shot, step, qubit) that are 0 where nothing was measured."""
-    surprise = outcomes - means
-    variance = np.maximum(outcomes**2 - means**2, 0)
+def tally_innovations(
+    outcomes: Floats, means: Floats, weights: Floats | None = None, variance: Floats | None = None
+) -> Innovations:
+    """From arrays of shape (shot, step, qubit) that are 0 where nothing was measured, and each
+    shot's weight. By default the `variance` is that of outcomes ±1."""
+    plain = outcomes - means
+    variance = np.maximum(outcomes**2 - means**2, 0) if variance is None else variance
+    shares = 1 if weights is None else weights[:, None, None].astype(plain.dtype)
+    surprise, variance = shares * plain, shares * variance
     swing = means - means.mean(axis=0)
     steps, qubits = outcomes.shape[1:]
     lagged = np.zeros((2, settings.LAGS + 1, qubits, qubits))
     for lag in range(min(settings.LAGS + 1, steps)):
-        earlier = surprise[:, : steps - lag].reshape(-1, qubits)
+        earlier = plain[:, : steps - lag].reshape(-1, qubits)
         lagged[0, lag] = earlier.T @ surprise[:, lag:].reshape(-1, qubits)
         lagged[1, lag] = (earlier**2).T @ variance[:, lag:].reshape(-1, qubits)
     lagged[:, 0] = np.triu(lagged[:, 0], 1)

@@ -22,12 +22,14 @@ from qhl.model.setup import Setup
 
 class Mixtures(NamedTuple):
     """The log-likelihood near a fit, in the sizes of the `effects`: its slope at zero, its
-    curvature, and the curvature (unknown, effect) shared with the fit's own unknowns."""
+    curvature, and the curvature (unknown, effect) shared with the fit's own unknowns. Its weights
+    already allow for the sizes that are `known`."""
 
     effects: list[Channel]
     score: Floats
     information: Floats
     coupling: Floats
+    known: Floats | float = 0.0
 
 
 def mixture_effects(setup: Setup) -> list[Channel]:
@@ -55,11 +57,15 @@ def detuned(
 
 def leakage_ratios(outcomes: Floats, means: Floats, weak: Flags) -> Floats:
     """g in shape (shot, monitored qubit), from outcomes and their means (shot, step, qubit)."""
-    stuck = np.where(outcomes < 0, 1 - settings.LEAKED_MISREAD, settings.LEAKED_MISREAD)
-    ratios = np.where(weak, 2 * stuck / np.maximum(1 + outcomes * means, 1e-6), 1.0)
-    ahead, total = np.ones(ratios[:, 0].shape), np.zeros(ratios[:, 0].shape)
-    for step in range(ratios.shape[1] - 1, 0, -1):
-        ahead = ratios[:, step] * (settings.LEAK_ENDS + (1 - settings.LEAK_ENDS) * ahead)
+    # By step first, since the recursion runs over the steps.
+    outcomes, means = (np.ascontiguousarray(part.transpose(1, 0, 2)) for part in (outcomes, means))
+    ratios = (1 - (1 - 2 * settings.LEAKED_MISREAD) * outcomes) / np.maximum(
+        1 + outcomes * means, 1e-6
+    )
+    ahead, total = np.ones(ratios[0].shape), np.zeros(ratios[0].shape)
+    for step in range(len(ratios) - 1, 0, -1):
+        ahead = settings.LEAK_ENDS + (1 - settings.LEAK_ENDS) * ahead
+        ahead *= ratios[step] if weak[step].all() else np.where(weak[step], ratios[step], 1)
         total += ahead - 1
     return total[:, weak.any(axis=0)]
 

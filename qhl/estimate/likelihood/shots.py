@@ -1,10 +1,14 @@
-"""The likelihood of single shots, each filtered through its own outcomes."""
+"""The likelihood of single shots, each filtered through its own outcomes.
+
+Shots in which an ancilla leaked follow no such filter. If p·(1 + s·g) is the true distribution, as
+`likelihood.mixtures` has it, then weights 1/(1 + s·g) turn it back into the model's p.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +31,7 @@ from qhl.estimate.solve.linear import Quadratic
 from qhl.estimate.unknowns import Unknowns
 from qhl.machine import spread, summed
 from qhl.model.arrays import Flags, Floats, Integers
-from qhl.model.measurement import step_strengths
+from qhl.model.measurement import ancilla_owners, step_strengths
 from qhl.model.noise import DECAYS, READOUTS
 from qhl.model.setup import Setup
 from qhl.records.shots import Shots, unpack
@@ -37,7 +41,11 @@ _BLOCK = 1024
 # Each task answers with a whole information matrix, so there should not be many more than workers.
 _TASKS = 18
 
-Block = tuple[int, NDArray[np.uint8]]
+
+class Block(NamedTuple):
+    probe: int
+    packed: NDArray[np.uint8]
+    weights: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,9 +138,33 @@ class SingleShots:
 
 @dataclass(frozen=True, eq=False)
 class ShotLikelihood(SingleShots):
-    """Exact, from one filter of all qubits."""
+    """Exact, from one filter of all qubits. `weights` are each probe's shots', for these chances
+    of each ancilla's `leakage`."""
 
     plan: Filter
+    weights: tuple[Floats, ...] = ()
+    leakage: Floats | None = None
+    _ratios: dict[bytes, Floats] = field(default_factory=dict, init=False)
+
+    def thinned(self, count: int) -> Self:
+        few, stride = super().thinned(count), self.shots.total // count
+        return (
+            self if few is self else replace(few, weights=tuple(w[::stride] for w in self.weights))
+        )
+
+    def reweighted(self, vector: Floats, fitted: float) -> Self:
+        if not (self.unknowns.setup.learns_noise and ancilla_owners(self.unknowns.setup)):
+            return self
+        self.innovations(vector)
+        ratios = self._ratios[vector.tobytes()]
+        sizes = np.minimum([likeliest_size(own) for own in ratios.T], settings.MOST_LEAKAGE)
+        weights, before = 1 / np.prod(1 + sizes * ratios, axis=1), self.leakage
+        if before is None and -2 * np.log(weights).sum() < settings.CLEAR**2 + len(sizes):
+            return self
+        if before is not None and abs(sizes - before).sum() < settings.SAME_LEAKAGE * sizes.sum():
+            return self
+        ends = np.cumsum(list(map(len, self.shots.packed)))[:-1]
+        return replace(self, weights=tuple(np.split(weights, ends)), leakage=sizes)
 
     def quadratic(self, vector: Floats) -> Quadratic:
         """The scores' outer products stand in for the Fisher matrix."""
@@ -146,7 +178,9 @@ class ShotLikelihood(SingleShots):
 
     def trial_quadratic(self, vector: Floats, terms: tuple[str, ...]) -> Quadratic:
         wider = exact_likelihood(self.unknowns.with_trials(terms), self.shots, self.blur)
-        return wider.quadratic(np.pad(vector, (0, wider.unknowns.size - len(vector))))
+        return replace(wider, weights=self.weights).quadratic(
+            np.pad(vector, (0, wider.unknowns.size - len(vector)))
+        )
 
     def mixtures(
         self, vector: Floats, expected: Mapping[Channel, float], terms: tuple[str, ...] = ()
@@ -154,18 +188,33 @@ class ShotLikelihood(SingleShots):
         wider, vectors, steps = detuned(self.unknowns, vector, expected)
         other, tasks = exact_likelihood(wider, self.shots, self.blur), self._tasks()
         sides = [other.prepared(side) for side in vectors.reshape(-1, wider.size)]
-        work = partial(_ratios, self.prepared(vector), sides, steps, self.plan.strengths)
-        ratios = list(spread(work, tasks))
+        self.innovations(vector)
+        ends = np.cumsum([sum(len(block.packed) for block in task) for task in tasks])[:-1]
+        scattered = spread(partial(_scatter_ratios, self.prepared(vector), sides, steps), tasks)
+        leaked = np.split(self._ratios[vector.tobytes()], ends)
+        ratios = [np.hstack(both) for both in zip(scattered, leaked, strict=True)]
+        weights = [np.concatenate([block.weights for block in task])[:, None] for task in tasks]
         sizes = np.array([likeliest_size(column) for column in np.concatenate(ratios).T])
+        known, leaks = 0 * sizes, slice(len(steps), None)
+        if self.leakage is not None:  # each ratio is then taken against the weighted shots
+            known[leaks] = sizes[leaks] = self.leakage
+            for own, weight in zip(ratios, weights, strict=True):
+                own[:, : len(steps)] *= weight
+            sizes[: len(steps)] = list(map(likeliest_size, np.concatenate(ratios).T[: len(steps)]))
         scores = [own / (1 + sizes * own) for own in ratios]
+        # The weights of the fit's own scores, where the ratio does not hold them already.
+        shares = [
+            own * np.where(known > 0, weight, 1)
+            for own, weight in zip(scores, weights, strict=True)
+        ]
         tried = exact_likelihood(self.unknowns.with_trials(terms), self.shots, self.blur)
         padded = np.pad(vector, (0, tried.unknowns.size - len(vector)))
         work = partial(_couplings, tried.prepared(padded, slopes=True))
-        coupling = np.sum(list(spread(work, zip(tasks, scores, strict=True))), axis=0)
+        coupling = np.sum(list(spread(work, zip(tasks, shares, strict=True))), axis=0)
         every = np.concatenate(scores)
         information = every.T @ every
         at_zero = every.sum(axis=0) + information.diagonal() * sizes
-        return Mixtures(mixture_effects(self.unknowns.setup), at_zero, information, coupling)
+        return Mixtures(mixture_effects(self.unknowns.setup), at_zero, information, coupling, known)
 
     def prepared(self, vector: Floats, *, slopes: bool = False) -> Pass:
         return prepare_pass(
@@ -182,80 +231,88 @@ class ShotLikelihood(SingleShots):
 
     def _tally(self, vector: Floats) -> tuple[float, list[Innovations]]:
         tasks, totals, total = self._tasks(), dict[int, Innovations](), 0.0
-        work = partial(_tallies, self.prepared(vector), self.measured)
+        weak = (self.plan.strengths < 1) & self.measured & self.unknowns.setup.learns_noise
+        work, ratios = partial(_tallies, self.prepared(vector), self.measured, weak), []
         for task, tallies in zip(tasks, spread(work, tasks), strict=True):
-            for (probe, _), (log_likelihood, tally) in zip(task, tallies, strict=True):
+            for (probe, *_), (log_likelihood, tally, leaks) in zip(task, tallies, strict=True):
+                ratios.append(leaks)
                 total += log_likelihood
                 totals[probe] = (
                     Innovations(*summed([totals[probe], tally])) if probe in totals else tally
                 )
+        self._ratios.clear()
+        self._ratios[vector.tobytes()] = np.concatenate(ratios)
         return -2 * total, list(totals.values())
 
     def _tasks(self) -> list[list[Block]]:
-        blocks = shot_blocks(self.shots.packed)
+        blocks = shot_blocks(self.shots.packed, self.weights)
         size = -(-len(blocks) // _TASKS)
         return [blocks[start : start + size] for start in range(0, len(blocks), size)]
 
 
-def shot_blocks(by_probe: Sequence[NDArray[np.uint8]]) -> list[Block]:
+def shot_blocks(
+    by_probe: Sequence[NDArray[np.uint8]], weights: Sequence[Floats] = ()
+) -> list[Block]:
+    each = zip(by_probe, weights or [np.ones(len(packed)) for packed in by_probe], strict=True)
     return [
-        (probe, packed[start : start + _BLOCK])
-        for probe, packed in enumerate(by_probe)
+        Block(probe, packed[start : start + _BLOCK], own[start : start + _BLOCK])
+        for probe, (packed, own) in enumerate(each)
         for start in range(0, len(packed), _BLOCK)
     ]
 
 
 def _log_likelihood(run: Pass, blocks: list[Block]) -> float:
-    return sum(follow_shots(run, *block)[0] for block in blocks)
+    return sum(float(own @ follow_shots(run, probe, packed)[0]) for probe, packed, own in blocks)
 
 
 def _score_sums(run: Pass, used: Integers, blocks: list[Block]) -> tuple[Any, ...]:
     def sums(block: Block) -> tuple[float, Floats, Floats]:
-        log_likelihood, _, scores = follow_shots(run, *block)
-        scores = scores.T[used].astype(float)
-        return log_likelihood, scores.sum(axis=1), scores @ scores.T
+        logs, _, scores = follow_shots(run, block.probe, block.packed)
+        roots = np.sqrt(block.weights)
+        scores = scores.T[used] * roots
+        return float(block.weights @ logs), scores @ roots, scores @ scores.T
 
     return tuple(summed(map(sums, blocks)))
 
 
-def _tallies(run: Pass, measured: Flags, blocks: list[Block]) -> list[tuple[float, Innovations]]:
-    followed = (predicted_outcomes(run, measured, *block) for block in blocks)
-    return [(total, tally_innovations(outcomes, means)) for total, outcomes, means in followed]
+def _tallies(
+    run: Pass, measured: Flags, leaky: Flags, blocks: list[Block]
+) -> list[tuple[float, Innovations, Floats]]:
+    """With each shot's ratios for a leak at the reads that are `leaky`."""
+    found = []
+    for probe, packed, weights in blocks:
+        logs, outcomes, means = predicted_outcomes(run, measured, probe, packed)
+        leaks = leakage_ratios(outcomes, means, leaky) if leaky.any() else np.zeros((len(logs), 0))
+        found.append((float(weights @ logs), tally_innovations(outcomes, means, weights), leaks))
+    return found
 
 
 def predicted_outcomes(
     run: Pass, measured: Flags, probe: int, packed: NDArray[np.uint8]
-) -> tuple[float, Floats, Floats]:
-    """The log-likelihood; and the outcomes and their means given the past, in shape (shot, step,
+) -> tuple[Floats, Floats, Floats]:
+    """The log-likelihoods; and the outcomes and their means given the past, in shape (shot, step,
     qubit) and 0 where not measured."""
     outcomes = (1 - 2 * unpack(packed, *measured.shape).astype(np.float32)) * measured
     means = np.zeros_like(outcomes)
-    total, means[:, measured], _ = follow_shots(run, probe, packed, means=True)
-    return total, outcomes, means
+    logs, means[:, measured], _ = follow_shots(run, probe, packed, means=True)
+    return logs, outcomes, means
 
 
-def _ratios(
-    run: Pass, sides: list[Pass], steps: Floats, strengths: Floats, blocks: list[Block]
-) -> Floats:
-    """g of `likelihood.mixtures` in shape (shot, effect)."""
-    found, measured = [], strengths > 0
-    for block in blocks:
-        _, outcomes, means = predicted_outcomes(run, measured, *block)
-        others = np.array([follow_shots(side, *block, means=True)[1] for side in sides])
-        chances = (
-            np.maximum(1 + outcomes[:, measured] * m, 1e-6) for m in (others, means[:, measured])
-        )
-        ratios = np.prod(np.divide(*chances), axis=2, dtype=float).reshape(len(steps), 2, -1)
-        leaks = leakage_ratios(outcomes, means, measured & (strengths < 1))
-        found.append(np.hstack([(ratios.mean(axis=1).T - 1) / steps**2, leaks]))
+def _scatter_ratios(run: Pass, sides: list[Pass], steps: Floats, blocks: list[Block]) -> Floats:
+    """g of `likelihood.mixtures` in shape (shot, qubit)."""
+    found = []
+    for probe, packed, _ in blocks:
+        here, *others = (follow_shots(own, probe, packed)[0] for own in (run, *sides))
+        ratios = np.exp(np.array(others) - here).reshape(len(steps), 2, -1)
+        found.append((ratios.mean(axis=1).T - 1) / steps**2)
     return np.concatenate(found)
 
 
 def _couplings(run: Pass, task: tuple[list[Block], Floats]) -> Floats:
     blocks, ratios = task
-    parts = np.split(ratios, np.cumsum([len(packed) for _, packed in blocks])[:-1])
+    parts = np.split(ratios, np.cumsum([len(block.packed) for block in blocks])[:-1])
     pairs = zip(blocks, parts, strict=True)
-    return np.sum([follow_shots(run, *block)[2].T @ part for block, part in pairs], axis=0)
+    return np.sum([follow_shots(run, *block[:2])[2].T @ part for block, part in pairs], axis=0)
 
 
 def blur_for(shots: int) -> float:

@@ -185,7 +185,11 @@ def _prepared(task: _Task) -> Pass | None:
 
 def _log_likelihood(task: _Task) -> float:
     run = _prepared(task)
-    return sum(follow_shots(run, *b)[0] for b in shot_blocks(task.shots.packed)) if run else 0.0
+    return (
+        sum(follow_shots(run, *b[:2])[0].sum() for b in shot_blocks(task.shots.packed))
+        if run
+        else 0.0
+    )
 
 
 def _score_sums(groups: int, task: _Task) -> tuple[float, Floats, Floats, Floats]:
@@ -194,8 +198,8 @@ def _score_sums(groups: int, task: _Task) -> tuple[float, Floats, Floats, Floats
     products, grouped = np.zeros((count, count)), np.zeros((max(groups, 1), count))
     for block in shot_blocks(task.shots.packed) if run else ():
         assert run is not None
-        log_likelihood, _, scores = follow_shots(run, *block)
-        total, scores = total + log_likelihood, scores.astype(float)
+        logs, _, scores = follow_shots(run, block.probe, block.packed)
+        total, scores = total + logs.sum(), scores.astype(float)
         products += scores.T @ scores
         shot = np.arange(len(scores))
         place, shape = ((done + shot) % len(grouped), shot), (len(grouped), len(shot))
@@ -216,9 +220,9 @@ def _tallies(task: _Task) -> tuple[float, Floats, Floats]:
     run, (steps, qubits), total = _prepared(task), task.measured.shape, 0.0
     assert run is not None
     by_probe, lagged = np.zeros((4, len(task.shots.probes), steps, qubits)), []
-    for probe, packed in shot_blocks(task.shots.packed):
-        log_likelihood, outcomes, means = predicted_outcomes(run, task.measured, probe, packed)
-        tally, total = tally_innovations(outcomes, means), total + log_likelihood
+    for probe, packed, _ in shot_blocks(task.shots.packed):
+        logs, outcomes, means = predicted_outcomes(run, task.measured, probe, packed)
+        tally, total = tally_innovations(outcomes, means), total + logs.sum()
         by_probe[:, probe] += tally[:4]
         lagged.append(tally[4:])
     return total, by_probe, np.array(summed(lagged))
