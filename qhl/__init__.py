@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from qhl.planning.probes import choose_probes
     from qhl.records.averaged import Records
     from qhl.records.averaging import average_shots
+    from qhl.records.counts import Counts
     from qhl.records.shots import Shots
+    from qhl.records.traces import Traces
     from qhl.result import Result
     from qhl.workflow.comparing import compare
     from qhl.workflow.fitting import fit
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Counts",
     "DeviceOptions",
     "Experiment",
     "InputError",
@@ -43,6 +46,7 @@ __all__ = [
     "Records",
     "Result",
     "Shots",
+    "Traces",
     "average_shots",
     "build_circuits",
     "cancel",
@@ -86,7 +90,9 @@ _HOMES = {
     "planning.probes": ("choose_probes",),
     "records.averaged": ("Records",),
     "records.averaging": ("average_shots",),
+    "records.counts": ("Counts",),
     "records.shots": ("Shots",),
+    "records.traces": ("Traces",),
     "result": ("Result",),
     "workflow.fitting": ("fit",),
     "workflow.jobs": ("cancel", "collect", "status", "submit"),

@@ -13,6 +13,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 import qhl
 from qhl.errors import InputError, QhlError
+from qhl.progress import showing
 
 if TYPE_CHECKING:
     from qhl.result import Result
@@ -252,7 +253,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        app(arguments, exit_on_error=False, print_error=False)
+        with showing(True):
+            app(arguments, exit_on_error=False, print_error=False)
     except (InputError, CycloptsError) as error:
         return _fail(str(error), 2)
     except (QhlError, OSError) as error:

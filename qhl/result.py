@@ -9,13 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
-from qhl.circuits.correction import Errors, corrected_circuits, corrected_hamiltonian
-from qhl.circuits.steps import with_step_text
+from qhl.circuits.step_text import with_step_text
 from qhl.dynamics.prediction import predicted_draws
 from qhl.errors import InputError, check_integer, check_number, located, shown
 from qhl.estimate.estimate import Estimate
@@ -30,9 +27,12 @@ from qhl.model.experiment import MAX_STEPS, Experiment
 from qhl.model.hamiltonian import as_hamiltonian, as_terms, with_values
 from qhl.model.probes import parse_probe
 from qhl.model.setup import Setup, missed_areas
-from qhl.report import differences, exports, page, plots, survey, text
+from qhl.progress import stage
+from qhl.report import exports, survey, text
 
+# Matplotlib and Qiskit take longer to load than a small fit takes, so methods load them on use.
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from qiskit.quantum_info import SparsePauliOp
 
 _PREDICTION_DRAWS = 500  # which give an error to 3%
@@ -100,6 +100,8 @@ class Result(Estimate):
         raise InputError(f"qubits: this result has no patch on {shown(qubits)}{reason}")
 
     def _repr_html_(self) -> str:
+        from qhl.report import page
+
         return page.answer_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -193,6 +195,8 @@ class Result(Estimate):
         differ. Errors go into the angles of its gates where they can. Otherwise it is a
         Hamiltonian, as `Experiment` takes it.
         """
+        from qhl.circuits.correction import Errors, corrected_circuits, corrected_hamiltonian
+
         if self.chip:
             raise InputError("each patch has a correction of its own; take one with patch(qubits)")
         if self.verdict == "wrong" or not self.converged:
@@ -302,53 +306,40 @@ class Result(Estimate):
         )
         return frame.assign(programmed=self.programmed.ravel())
 
-    def plot(self, terms: str | Sequence[str] | None = None, axes: Any = None) -> Figure:
+    def plot(self, terms: str | Sequence[str] | None = None, axes: Any = None) -> "Figure":
         """Learned against programmed, with 95% bands.
 
         `axes` may be one Axes for all the terms, or one for each. By default a figure is made,
         which for a tiled run is the map of the chip.
         """
+        from qhl.report import chip_map, plots
+
         if self.chip and terms is None and axes is None:
-            return survey.survey_figure(self)
+            return chip_map.survey_figure(self)
         chosen = (
             self.terms if terms is None else as_terms([terms] if isinstance(terms, str) else terms)
         )
         for term in set(chosen) - set(self.terms):
             raise InputError(f"{term!r} was not learned; the terms are {shown(self.terms)}")
-        if not chosen and self.rates:
-            return plots.rate_figure(self)
-        if axes is None:
-            return plots.coefficient_figure(self, chosen)
-        panels: list[Axes] = list(np.ravel(axes))
-        if len(panels) == 1 and len(chosen) > 1:
-            for index, term in enumerate(chosen):
-                plots.draw_coefficient(panels[0], self, term, f"C{index}")
-            panels[0].legend()
-        elif len(panels) < len(chosen):
-            raise InputError(f"axes: {len(panels)} are too few for {len(chosen)} terms")
-        else:
-            for panel, term in zip(panels, chosen, strict=False):
-                plots.draw_panel(panel, self, term)
-        figure = panels[0].get_figure(root=True)
-        assert figure is not None
-        return figure
+        return plots.chosen_figure(self, chosen, axes)
 
-    def plot_differences(self) -> Figure:
+    def plot_differences(self) -> "Figure":
         """Learned less programmed: the constants in one forest plot, and a panel for each function,
         up to twelve. The significant ones come first."""
-        steady = differences.steady_terms(self)
-        means = differences.estimate_gaps(self, steady)
-        curves = differences.estimate_gaps(self, [t for t in self.terms if t not in steady])
-        if not self.terms:
-            return plots.rate_figure(self)
-        return differences.gap_figure(means, curves, self.times, differences.gap_label(self))
+        from qhl.report import differences
 
-    def plot_records(self) -> Figure:
+        return differences.difference_figure(self)
+
+    def plot_records(self) -> "Figure":
         """The records against the fit, for the probes that fit worst."""
+        from qhl.report import plots
+
         return plots.record_figure(self)
 
-    def plot_residuals(self) -> Figure:
+    def plot_residuals(self) -> "Figure":
         """The residuals by qubit, time and probe."""
+        from qhl.report import plots
+
         return plots.residual_figure(self)
 
     def save(self, out: StrPath) -> None:
@@ -363,8 +354,11 @@ def summary_of(result: Result) -> str:
     return survey.survey_text(result) if result.chip else text.summary_text(result)
 
 
+@stage("writing the report")
 def write_result(folder: Path, result: Result) -> None:
     """For a caller that has checked the folder and holds its lock."""
+    from qhl.report import page
+
     write_tables(folder, result, dict(result.fingerprints))
     with single_threaded_blas():
         save_estimate(folder, result)

@@ -124,7 +124,7 @@ def test_a_run_its_table_and_its_shots_fit_alike(command, file, tmp_path):
         ("0.2*t", "open('x')", "not arithmetic"),
         ("0.2*t", "9**9**9**9", "must be finite"),
         ('"1 + 0.2*t"', "1 + t", "line 3"),
-        ("qubits = 2", "qubits = 5000", "memory"),
+        ("qubits = 2", "qubits = 5000", "the terms name only 2"),
         ("shots = 1200", "shots = 1000000000000", "memory"),
         ("steps = 8", "steps = 1000000000", "time.steps"),
         ("steps = 8", 'steps = 8\nevolution = "continuous"', "has no circuit"),

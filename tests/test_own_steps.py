@@ -32,7 +32,8 @@ from qhl.circuits.compiler import compile_experiment
 from qhl.circuits.experiment import circuit_bodies
 from qhl.circuits.physical import Wiring, apply_step
 from qhl.circuits.placement import Placement
-from qhl.circuits.steps import evolution_steps, with_step_text
+from qhl.circuits.step_text import with_step_text
+from qhl.circuits.steps import evolution_steps
 from qhl.circuits.translation import translated
 from qhl.gates.standard import STANDARD_GATES, as_circuit
 

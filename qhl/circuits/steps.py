@@ -1,14 +1,13 @@
 """What each step applies to the system: Trotter rotations, or the user's own circuit."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from qhl.errors import InputError, located
-from qhl.gates.own_step import OwnStep, as_text, own_gates
+from qhl.errors import InputError
+from qhl.gates.own_step import OwnStep, own_gates
 from qhl.gates.standard import Placed, in_plain_gates
 from qhl.machine import require_memory
-from qhl.model.experiment import Experiment
+from qhl.model.experiment import Experiment, check_runnable
 from qhl.model.hamiltonian import coefficient_table
 from qhl.model.parts import renumbered
 from qhl.model.rotations import occurrences, shares
@@ -33,6 +32,7 @@ def evolution_steps(experiment: Experiment, native: Collection[str] = ()) -> lis
             'time.evolution: "continuous" describes an analog device and has no circuit; use '
             '"trotter1" or "trotter2", or the backend "model"'
         )
+    check_runnable(experiment)
     terms, count, times = experiment.terms, experiment.step_count, experiment.midpoints
     copies = count / 2 if experiment.mode == "projective" else 1
     size = 2000 * copies * count * (len(terms) + experiment.qubits)
@@ -63,17 +63,6 @@ def joined_steps(each: Sequence[Sequence[Step]], qubits: int) -> list[Step]:
             step.gates.extend((gate, [numbers[qubit] for qubit in on]) for gate, on in gates)
             step.rotations.extend((str(renumbered(t, numbers)), angle) for t, angle in rotations)
     return steps
-
-
-def with_step_text(experiment: Experiment, stored: Any = None) -> Experiment:
-    """With its own step, and any intended one, as OpenQASM 3. See `gates.own_step.as_text`."""
-    if experiment.step is None:
-        return experiment
-    step, intent = as_text(own_step(experiment), stored), experiment.intent
-    if experiment.errors and intent is not None:
-        with located("time.intent"):
-            intent = as_text(own_step(experiment)._replace(step=intent))
-    return replace(experiment, step=step, intent=intent)
 
 
 def own_step(experiment: Experiment) -> OwnStep:

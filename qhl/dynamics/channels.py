@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qhl.model.arrays import Floats, Integers
+from qhl.model.arrays import Floats
 from qhl.model.noise import DECAYS, FAILED_BRIDGE, ROTATIONS, TURNS, Channel, Noise
 from qhl.model.setup import Setup
 
@@ -42,16 +42,3 @@ def experiment_channels(
 def generators(channels: Sequence[Channel]) -> Floats:
     """G of each channel, in shape (channel, 5)."""
     return np.array([_GENERATORS[channel.kind] for channel in channels], dtype=float)
-
-
-def exponentials(channels: Sequence[Channel], which: Integers, amounts: Floats) -> Floats:
-    """exp(amount·G) of the channels numbered in `which`, in shape (operation, 5)."""
-    rates = (generators(channels) * [[c.kind != "tap"] for c in channels])[which]
-    maps = np.zeros((len(which), 5))
-    # An inverse that would overflow is never used: a stored state replaces it.
-    maps[:, [0, 3, 4]] = np.exp(np.minimum(rates[:, [0, 3, 4]] * amounts[:, None], 50))
-    pumps, turns = rates[:, 3] != 0, rates[:, 1] != 0
-    maps[pumps, 2] = (maps[pumps, 3] - 1) * rates[pumps, 2] / rates[pumps, 3]
-    cos, sin = np.cos(2 * amounts[turns]), np.sin(2 * amounts[turns])
-    maps[turns, :4] = np.column_stack([cos, -sin, sin, cos])
-    return maps

@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from qhl.dynamics import lane_kernels
-from qhl.dynamics.channels import BASIS_TURNS, Channel, exponentials
+from qhl.dynamics.channels import BASIS_TURNS, Channel
 from qhl.dynamics.kernels import Program
 from qhl.dynamics.lane_kernels import Readings
 from qhl.dynamics.lanes import LANES
-from qhl.dynamics.propagation import make_program
+from qhl.dynamics.propagation import exponentials, make_program
 from qhl.dynamics.schedule import Schedule
 from qhl.dynamics.system import complete_system
 from qhl.dynamics.tables import Tables, amplitude_tables, amplitudes, pauli_expectations
@@ -191,17 +192,22 @@ def draw_shots(
 
 
 def follow_shots(
-    run: Pass, probe: int, packed: NDArray[np.uint8], *, means: bool = False
+    run: Pass, probe: int, packed: NDArray[Any], *, means: bool = False
 ) -> tuple[Floats, Floats, Floats]:
     """Each shot's log-likelihood; each outcome's mean given its past (shot, measurement) if asked
-    for; and the scores (shot, parameter) if the pass has slopes."""
+    for; and the scores (shot, parameter) if the pass has slopes. Analog outcomes are not packed,
+    but in shape (shot, measurement)."""
     blocks = -(-len(packed) // LANES)
     expected = np.zeros((blocks * means, len(run.readings.bit), LANES), dtype=np.float32)
     scores = np.zeros((blocks * (run.parameters > 0), run.parameters, LANES), dtype=np.float32)
+    given = np.zeros((blocks * run.readings.analog, len(run.readings.bit), LANES), np.float32)
+    if run.readings.analog:
+        given.transpose(0, 2, 1).flat[: packed.size] = packed.ravel()
+        packed = np.zeros((len(packed), 0), np.uint8)
     basis = probe % len(run.programs)
     logs = lane_kernels.follow(
         run.tables, run.programs[basis], run.readings, run.inverses[basis], run.initial[probe],
-        np.require(packed, requirements=["C", "W"]), expected, scores,
+        np.require(packed, requirements=["C", "W"]), given, expected, scores,
     )  # fmt: skip
     return logs, _by_shot(expected, len(packed)), _by_shot(scores, len(packed))
 

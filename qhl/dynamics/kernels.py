@@ -3,6 +3,7 @@
 A map is five numbers: a 2×2 matrix for the pairs of rows, and a factor for the single rows.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -74,6 +75,23 @@ def apply_map(tables: Tables, channel: int, numbers: Map, state: Floats, width: 
             row = tables.first[entry]
             for column in range(np.uint32(width)):
                 state[row, column] *= factor
+
+
+@kernel
+def fill_maps(generators: Floats, which: Integers, amounts: Floats, maps: Floats) -> None:
+    """exp(amount·G) for each operation."""
+    for op in range(len(which)):
+        _, turn, pump, relax, decay = five(generators, which[op])
+        amount, a, b, c, d = amounts[op], 1.0, 0.0, 0.0, 1.0
+        # An inverse that would overflow is never used: a stored state replaces it.
+        if turn != 0:
+            a, c = math.cos(2 * amount), math.sin(2 * amount)
+            b, d = -c, a
+        elif relax != 0:
+            d = math.exp(min(relax * amount, 50.0))
+            c = (d - 1) * pump / relax
+        maps[op, 0], maps[op, 1], maps[op, 2], maps[op, 3] = a, b, c, d
+        maps[op, 4] = math.exp(min(decay * amount, 50.0)) if decay != 0 else 1.0
 
 
 @kernel

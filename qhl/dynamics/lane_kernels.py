@@ -25,6 +25,9 @@ class Readings(NamedTuple):
     saved in slot[m], unless that is −1. Where steer[op] ≥ 0, that measurement's outcome is the sign
     of the operation. Only outcomes with scored[m] = 1 count in the likelihood, each given all
     before it; a state vector scores them all.
+
+    An outcome may lie between −1 and 1, as that of a voltage does. It then leaves a further
+    √(1 − x²) of the coherences.
     """
 
     pure: bool
@@ -37,6 +40,7 @@ class Readings(NamedTuple):
     z_row: Integers
     steer: Integers
     scored: Integers
+    analog: bool = False
 
 
 @kernel
@@ -57,12 +61,14 @@ def follow(
     inverses: Floats,
     initial: Floats,
     packed: Any,
+    given: Floats,
     means: Floats,
     scores: Floats,
 ) -> Floats:
     """The log-likelihood of each packed shot of one probe.
 
-    Unless empty, `means` (block, measurement, LANES) gets each outcome's mean given the shot's
+    Analog outcomes are `given` instead, in shape (block, measurement, LANES). Unless empty, `means`
+    (block, measurement, LANES) gets each outcome's mean given the shot's
     past, and `scores` (block, parameter, LANES) gets d log L / d parameter.
     """
     rows, count = len(initial), len(readings.bit)
@@ -75,7 +81,9 @@ def follow(
     logs = np.zeros(len(packed))
     for block in range((len(packed) + LANES - 1) // LANES):
         used = min(LANES, len(packed) - block * LANES)
-        for lane in range(LANES):
+        if readings.analog:
+            _copy(given[block], 0, outcomes, 0, count)
+        for lane in range(0 if readings.analog else LANES):
             shot = packed[block * LANES + min(lane, used - 1)]
             for m in range(count):
                 bit = readings.bit[m]
@@ -177,6 +185,11 @@ def _steered(tables: Tables, channel: int, cos: float, sin: Any, state: Floats) 
 
 
 @inner
+def _coherence(readings: Readings, m: int, x: Any) -> Any:
+    return readings.cosine[m] * (sqrt(maximum(1 - x * x, 0)) if readings.analog else broadcast(1))
+
+
+@inner
 def _measure(
     tables: Tables, channel: int, readings: Readings, m: int, x: Any, mean: Any, state: Floats
 ) -> None:
@@ -188,7 +201,7 @@ def _measure(
         up, down, none = sqrt(maximum(even + odd, 0)), sqrt(maximum(even - odd, 0)), broadcast(0)
         _apply(tables, channel, up, none, none, down, none, state)
     else:
-        _apply(tables, channel, even, odd, odd, even, even * readings.cosine[m], state)
+        _apply(tables, channel, even, odd, odd, even, even * _coherence(readings, m, x), state)
 
 
 @inner
@@ -284,10 +297,11 @@ def _step_back(
 
 @inner
 def _unmeasure(
-    tables: Tables, channel: int, even: Any, odd: Any, cosine: float, before: Floats,
+    tables: Tables, channel: int, even: Any, odd: Any, cosine: Any, before: Floats,
     adjoint: Floats, state: Floats,
 ) -> Any:  # fmt: skip
-    """The same for a mixed state's measurement: the derivatives by its even and its odd part."""
+    """The same for a mixed state's measurement: the overlaps of its pairs, straight and
+    crossed, and of its single rows."""
     by_even, by_odd, single = broadcast(0), broadcast(0), broadcast(0)
     for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
         first, second = tables.first[entry], tables.second[entry]
@@ -304,7 +318,7 @@ def _unmeasure(
         single = single + p * x
         store(state, row, x)
         store(adjoint, row, even * cosine * p)
-    return by_even + single * cosine, by_odd
+    return by_even, by_odd, single * cosine
 
 
 @inner
@@ -321,7 +335,8 @@ def _backward(
     scores: Floats,
 ) -> None:
     """Slope row op belongs to the operation's amount, or to a measurement's contrast. Row
-    len(operations) + m belongs to measurement m's offset.
+    len(operations) + m belongs to measurement m's offset. For a weak analog outcome these two
+    rows belong to the outcome itself and to the logarithm of the coherence that it leaves.
 
     With T_m the trace after measurement m, log L = Σ (scored[m] − scored[m + 1])·log T_m.
     """
@@ -338,13 +353,16 @@ def _backward(
                 _measure(tables, channel, readings, m, x, mean, adjoint)
                 continue
             store(adjoint, 0, load(adjoint, 0) + (readings.scored[m] - later))
-            later, scale = readings.scored[m], x / maximum(1 + x * mean, 2 * _LEAST_PROBABILITY)
-            by_even, by_odd = _unmeasure(
-                tables, channel, scale * (x + readings.offset[m]), scale * readings.contrast[m],
-                readings.cosine[m], saved[start : start + rows], adjoint, state,
+            later, scale = readings.scored[m], 1 / maximum(1 + x * mean, 2 * _LEAST_PROBABILITY)
+            by_even, by_odd, by_single = _unmeasure(
+                tables, channel, scale * (1 + x * readings.offset[m]),
+                scale * x * readings.contrast[m], _coherence(readings, m, x),
+                saved[start : start + rows], adjoint, state,
             )  # fmt: skip
+            if not (readings.analog and readings.cosine[m] > 0):
+                by_odd, by_single = x * by_odd, x * (by_even + by_single)
             _add_score(program, op, scale * by_odd, scores)
-            _add_score(program, operations + m, scale * by_even, scores)
+            _add_score(program, operations + m, scale * by_single, scores)
             continue
         sign = load(outcomes, readings.steer[op]) if readings.steer[op] >= 0 else broadcast(1)
         ga, gb, gc, gd, ge = five(program.generators, channel)

@@ -9,6 +9,7 @@ from scipy import sparse
 from qhl.dynamics.patches import Patch, built
 from qhl.dynamics.propagation import Evolution, Reads, expectations, sensitivities
 from qhl.dynamics.schedule import Schedule
+from qhl.dynamics.spectral import spectral_reads
 from qhl.machine import spread
 from qhl.model.arrays import Floats, Integers
 
@@ -42,6 +43,13 @@ def pieces(
     slopes: sparse.csr_array | None = None,
 ) -> Iterator[Piece]:
     """The work of each patch from which something is wanted."""
+    if len(patches) == 1 and patches[0].region is None:  # it has every channel and observable
+        rows = np.arange(len(wanted.step))
+        columns = np.flatnonzero(np.bincount(rows[:0] if slopes is None else slopes.indices))
+        if slopes is not None and len(columns) < slopes.shape[1]:
+            slopes = slopes[:, columns]
+        yield Piece(patches[0], schedule, amounts, wanted, rows, slopes, columns)
+        return
     operations, rows_of = _groups(schedule.channel), _groups(wanted.observable)
     for patch in patches:
         rows, observable = _members(rows_of, patch.observed)
@@ -84,11 +92,15 @@ def patch_values(
 
 
 def piece_values(piece: Piece) -> Floats:
+    if piece.schedule.starts is not None:
+        return spectral_reads(*piece[:4])
     return expectations(*_loaded(piece), precise=piece.patch.region is None)
 
 
 def piece_sensitivities(piece: Piece) -> Floats:
     """Derivatives in shape (row, column) of the piece."""
+    if piece.schedule.starts is not None:
+        return spectral_reads(*piece[:4], piece.slopes)
     evolution, reads = _loaded(piece)
     return sensitivities(evolution, piece.slopes, reads)
 

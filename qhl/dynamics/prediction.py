@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from qhl.dynamics.channels import experiment_channels
 from qhl.dynamics.schedule import schedule_amounts
 from qhl.dynamics.simulation import known_rates, make_schedule
-from qhl.dynamics.tables import amplitudes
+from qhl.dynamics.tables import amplitudes, pauli_action
 from qhl.errors import InputError
 from qhl.model.arrays import Floats
 from qhl.model.graphs import qubit_graph
 from qhl.model.probes import eigenstates, spell_probe
 from qhl.model.setup import Setup
-from qhl.model.terms import factors, support
+from qhl.model.terms import support
 
 # Hundreds of state vectors of this size take seconds.
 _MOST_QUBITS = 10
@@ -80,7 +80,7 @@ def _on_qubits(
     fixed, changes = schedule_amounts(schedule, known), added(moments)
     row_of = {number: row for row, number in enumerate(rows)}
     actions = {
-        number: _action(channel.pauli, place)
+        number: pauli_action(channel.pauli, place)
         for number, channel in enumerate(channels)
         if channel.kind in ("term", "gate") and support(channel.pauli) <= place.keys()
     }
@@ -105,19 +105,8 @@ def _on_qubits(
             states, done = advanced(states, done, 1.0), done + 1
         now = advanced(states, done, position - done) if position - done > 1e-9 else states
         for term, weight in observable.items():
-            source, phase = _action(term, place)
+            source, phase = pauli_action(term, place)
             found[:, index] += (
                 weight * np.sum(now.conj() * phase[:, None] * now[source], axis=0).real
             )
     return found
-
-
-def _action(term: str, place: Mapping[int, int]) -> tuple[NDArray[np.integer], States]:
-    """(Pψ)[k] = phase[k]·ψ[source[k]]."""
-    index = np.arange(2 ** len(place))
-    source, phase = index.copy(), np.ones(len(index), dtype=complex)
-    for qubit, axis in factors(term):
-        sign = 1 - 2 * (index >> place[qubit] & 1)
-        source ^= (axis != "Z") << place[qubit]
-        phase *= {"X": 1, "Y": -1j * sign, "Z": sign}[axis]
-    return source, phase

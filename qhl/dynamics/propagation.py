@@ -1,5 +1,6 @@
 """Expectation values after a schedule, and their derivatives, on all cores."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from qhl.dynamics import kernels
-from qhl.dynamics.channels import Channel, exponentials, generators
+from qhl.dynamics.channels import Channel, generators
 from qhl.dynamics.kernels import Program
 from qhl.dynamics.lane_kernels import pull_back
 from qhl.dynamics.lanes import LANES
@@ -38,6 +39,16 @@ class Evolution:
     initial: sparse.csc_array
     schedule: Schedule
     amounts: Floats
+
+
+def exponentials(channels: Sequence[Channel], which: Integers, amounts: Floats) -> Floats:
+    """exp(amount·G) of the channels numbered in `which`, in shape (operation, 5)."""
+    acting, maps = (
+        generators(channels) * [[c.kind != "tap"] for c in channels],
+        np.empty((len(which), 5)),
+    )
+    kernels.fill_maps(acting, np.array(which, dtype=np.int64), np.array(amounts, dtype=float), maps)
+    return maps
 
 
 def make_program(
@@ -74,19 +85,28 @@ def expectations(evolution: Evolution, reads: Reads, *, precise: bool = True) ->
         return np.hstack(found)[reads.probe, column]
     steps, step_index = np.unique(reads.step, return_inverse=True)
     rows, row_index = np.unique(reads.row, return_inverse=True)
-    seen = snapshots(evolution, evolution.schedule.reads[steps], rows)
+    runs = list(_runs(evolution.schedule, steps))
+    seen = snapshots(evolution, evolution.schedule.reads[steps], rows, runs)
     return seen[step_index, row_index, reads.probe]
 
 
-def snapshots(evolution: Evolution, stops: Integers, rows: Integers) -> Floats:
+def snapshots(
+    evolution: Evolution,
+    stops: Integers,
+    rows: Integers,
+    runs: Sequence[tuple[slice, int]] = ((slice(None), 0),),
+) -> Floats:
     """`rows` after each number of operations in `stops`, in shape (stop, row, probe)."""
     system, initial = evolution.system, evolution.initial
     program = make_program(system.channels, evolution.schedule.channel, evolution.amounts)
 
     def work(probes: Integers) -> Floats:
         seen = np.empty((len(stops), len(rows), len(probes)))
-        state = initial[:, probes].toarray(order="C")
-        kernels.propagate(system.tables, program, state, stops, rows, seen)
+        prepared = (initial[:, probes] if len(probes) < initial.shape[1] else initial).toarray("C")
+        for own, first in runs:
+            state = prepared.copy() if len(runs) > 1 else prepared
+            rest = _from(program, first)
+            kernels.propagate(system.tables, rest, state, stops[own] - first, rows, seen[own])
         return seen
 
     parts = _parts(initial.shape[1], len(system.keys) * initial.shape[1] * stops.max(initial=0))
@@ -105,9 +125,10 @@ def sensitivities(evolution: Evolution, slopes: sparse.csr_array, reads: Reads) 
     count = slopes.shape[1]
     reverse_memory = 8 * (rows * (columns + 4 * probes) + 2 * count * columns * probes)
     # Measured cost per row and operation; a matrix product is far faster than a rotation.
-    reverse_cost = columns * (1 + probes / 12) / 2 + 2 * probes
+    reverse_cost = columns * (1 + probes / 12) / 2 + 2 * probes + 600 / rows
     forward_cost = probes * (count / 2 + 8)
-    if reverse_cost < forward_cost and reverse_memory < usable_memory():
+    one_run = evolution.schedule.firsts is None
+    if one_run and reverse_cost < forward_cost and reverse_memory < usable_memory():
         return _reverse(evolution, slopes, stops, reads)
     require_memory(
         8 * count * (rows * thread_count() + 2 * len(stops)),
@@ -115,6 +136,18 @@ def sensitivities(evolution: Evolution, slopes: sparse.csr_array, reads: Reads) 
         'learn fewer terms or use fewer steps, or set method = "local"',
     )
     return _forward(evolution, slopes, stops, reads)
+
+
+def _runs(schedule: Schedule, steps: Integers) -> Iterator[tuple[slice, int]]:
+    """The increasing `steps` that belong to each run, and its first operation."""
+    firsts = 0 * steps if schedule.firsts is None else schedule.firsts[steps]
+    starts = np.flatnonzero(np.diff(firsts, prepend=-1)).tolist()
+    return zip(map(slice, starts, [*starts[1:], len(steps)]), firsts[starts].tolist(), strict=True)
+
+
+def _from(program: Program, first: int) -> Program:
+    channel, maps, generators, bounds, *slopes = program
+    return Program(channel[first:], maps[first:], generators, bounds[first:], *slopes)
 
 
 def _parts(columns: int, work: float) -> int:
@@ -125,20 +158,23 @@ def _forward(
     evolution: Evolution, slopes: sparse.csr_array, stops: Integers, reads: Reads
 ) -> Floats:
     system = evolution.system
-    used, first_use = np.unique(slopes.indices[: slopes.indptr[stops.max()]], return_index=True)
-    order = used[np.argsort(first_use)]
-    program = make_program(
-        system.channels, evolution.schedule.channel, evolution.amounts, slopes[:, order]
-    )
+    first_use = np.full(slopes.shape[1], slopes.nnz)
+    first_use[slopes.indices[::-1]] = np.arange(slopes.nnz)[::-1]
+    order = np.argsort(first_use)
+    program = make_program(system.channels, evolution.schedule.channel, evolution.amounts, slopes)
+    program = program._replace(slope_parameter=np.argsort(order)[program.slope_parameter])
     derivatives, initial = np.zeros((len(stops), slopes.shape[1])), evolution.initial.toarray()
 
     def work(probe: int) -> None:
         mine = np.flatnonzero(reads.probe == probe)
-        mine = mine[np.argsort(stops[mine])]
-        state = np.zeros((len(system.keys), len(order) + 1))
-        state[:, 0] = initial[:, probe]
-        seen = np.zeros((len(mine), len(order)))
-        kernels.push_tangents(system.tables, program, state, stops[mine], reads.row[mine], seen)
+        mine = mine[np.argsort(reads.step[mine])]
+        seen, ends, rows = np.zeros((len(mine), len(order))), stops[mine], reads.row[mine]
+        for own, first in _runs(evolution.schedule, reads.step[mine]):
+            state = np.zeros((len(system.keys), len(order) + 1))
+            state[:, 0], rest = initial[:, probe], _from(program, first)
+            kernels.push_tangents(
+                system.tables, rest, state, ends[own] - first, rows[own], seen[own]
+            )
         derivatives[np.ix_(mine, order)] = seen
 
     parallel_map(work, np.unique(reads.probe))

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from itertools import groupby
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from qhl.dynamics.channels import Channel
 from qhl.dynamics.substeps import Rule, resolved_cuts
 from qhl.errors import InputError
-from qhl.model.arrays import Floats, Integers
+from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.coefficients import scanned
 from qhl.model.hamiltonian import INSTANT, coefficient_table, hamiltonian_edges
 from qhl.model.measurement import weak_strength
@@ -28,6 +28,10 @@ _HALF = (
     *(-0.3667132690474257, 0.3246481886897062, 0.1096884778767498),
 )
 _FOURTH_ORDER = _HALF + _HALF[::-1]
+# Two exponentials, each of the generators at both of Gauss's nodes, are of fourth order: Blanes and
+# Moan, Appl. Numer. Math. 56, 1519 (2006).
+_GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
+_SHARES = 0.25 + np.array([1, -1, -1, 1]) / 12**0.5
 _MAX_OPERATIONS = 20_000_000
 _ACTING = {name: kind.when for name, kind in (DECAYS | TURNS).items()}
 _START, _COUPLING, _DRIVEN, _IDLE = (
@@ -44,12 +48,31 @@ class Schedule:
     """Operation i applies exp(weight[i]·rate·G) of channel[i], with the rate taken at time[i].
 
     The state is read at record time k after reads[k] operations, and record time 0 is t = 0.
+    With `starts`, operations act all at once in groups, each of which starts where that is set.
+    With `firsts`, read k is of a run that began from the probes, at operation firsts[k].
     """
 
     channel: Integers
     time: Floats
     weight: Floats
     reads: Integers
+    starts: Flags | None = None
+    firsts: Integers | None = None
+
+    def until(self, step: int) -> "Schedule":
+        kept = slice(self.reads[step])
+        starts = None if self.starts is None else self.starts[kept]
+        parts = self.channel[kept], self.time[kept], self.weight[kept]
+        return Schedule(*parts, self.reads[: step + 1], starts)
+
+
+def in_sequence(runs: Sequence[Schedule]) -> Schedule:
+    """Independent runs as one schedule, with their record times numbered through."""
+    parts = ((run.channel, run.time, run.weight, run.reads) for run in runs)
+    channel, time, weight, reads = map(np.concatenate, zip(*parts, strict=True))
+    firsts = np.cumsum([0, *(len(run.channel) for run in runs[:-1])])
+    firsts = np.repeat(firsts, [len(run.reads) for run in runs])
+    return Schedule(channel, time, weight, reads + firsts, None, firsts)
 
 
 def trotter_schedule(experiment: Setup, channels: Sequence[Channel]) -> Schedule:
@@ -153,11 +176,15 @@ def continuous_schedule(
     rates: Callable[[Floats], Floats],
     *,
     rough: bool = False,
+    at_once: bool = False,
+    speed: float = 0.0,
 ) -> Schedule:
     """A splitting of the master equation between `times`, which start at 0.
 
     `rates` maps times to shape (channel, time), and sets the substeps. The error in an expectation
-    is about 10⁻⁶, or a few in 10³ if `rough`, which is several times cheaper.
+    is about 10⁻⁶, or a few in 10³ if `rough`, which is several times cheaper. If all
+    channels act `at_once`, only a rate's change needs substeps, however large the rate. Else
+    the substeps also suit any other rates up to that `speed`.
 
     No substep straddles a known jump or kink. Each is marked by operations of weight 0 for the
     terms with parameters, which carry the derivative by the jump's time.
@@ -166,23 +193,31 @@ def continuous_schedule(
     edges = edges[np.diff(edges, prepend=-np.inf) > instant]
     apart = edges - times[np.searchsorted(times, edges + instant).clip(1) - 1] > instant
     read_times, times = times, np.union1d(times, edges[apart])
-    gaps = np.diff(times)
-    phases = gaps * _fastest_frequency(channels, times, rates)
-    second_order = rough or phases.max(initial=0) < 0.01
-    sweeps, largest_phase = (_SECOND_ORDER, 0.35) if second_order else (_FOURTH_ORDER, 0.8)
-    channel, offset, weight = _substep(_layers(experiment, channels), sweeps)
-    counts = np.maximum(1, np.ceil(phases / largest_phase))
-    if counts.sum() * len(channel) > _MAX_OPERATIONS:
-        raise InputError(
-            f"the state turns by about {phases.sum():.3g} radians, too far to follow; check that "
-            "times and coefficients use the same unit"
+    if at_once:
+        acting = [number for layer in _layers(experiment, channels) for number in layer]
+        channel, offset = np.tile(acting, 4), np.repeat(np.tile(_GAUSS, 2), len(acting))
+        weight, cuts = np.repeat(_SHARES, len(acting)), times
+        rule = Rule(
+            _GAUSS, np.full(2, 0.5), 1e-3 if rough else 1e-6, np.inf, 1e-2 if rough else 1e-3
         )
+    else:
+        phases = np.diff(times) * np.maximum(fastest_frequency(channels, times, rates), speed)
+        second_order = rough or phases.max(initial=0) < 0.01
+        sweeps, largest_phase = (_SECOND_ORDER, 0.35) if second_order else (_FOURTH_ORDER, 0.8)
+        channel, offset, weight = _substep(_layers(experiment, channels), sweeps)
+        counts = np.maximum(1, np.ceil(phases / largest_phase))
+        if counts.sum() * len(channel) > _MAX_OPERATIONS:
+            raise InputError(
+                f"the state turns by about {phases.sum():.3g} radians, too far to follow; check "
+                "that times and coefficients use the same unit"
+            )
+        cuts = _even_cuts(times, counts.astype(int))
+        rule = Rule(*_substep([[], [0]], sweeps)[1:], 1e-3 if rough else 3e-7, largest_phase)
     end = max(experiment.duration or 0.0, times[-1])
-    scans = [scanned(value, end) for part in experiment.acting for value in part.values()]
-    rule = Rule(*_substep([[], [0]], sweeps)[1:], 1e-3 if rough else 3e-7, largest_phase)
-    cuts = resolved_cuts(
-        _even_cuts(times, counts.astype(int)), rates, [scan for scan in scans if scan], rule
-    )
+    scans = {
+        id(s): s for part in experiment.acting for v in part.values() if (s := scanned(v, end))
+    }
+    cuts = resolved_cuts(cuts, rates, list(scans.values()), rule)
     starts, lengths = cuts[:-1], np.diff(cuts)
     done = np.searchsorted(cuts, times) * len(channel)
     evolving = Schedule(
@@ -190,6 +225,7 @@ def continuous_schedule(
         (starts[:, None] + np.outer(lengths, offset)).ravel(),
         np.outer(lengths, weight).ravel(),
         done[np.searchsorted(times, read_times)],
+        np.arange(done[-1]) % (len(channel) // 2) == 0 if at_once else None,
     )
     marked = [
         n for n in _numbers(channels, "term") if channels[n].pauli in experiment.parametric_terms
@@ -228,6 +264,8 @@ def _inserted(
     weight: Floats | float,
 ) -> Schedule:
     """With the `added` channels at each place, before any read there but that at t = 0."""
+    if not (added and len(places)):
+        return schedule
     at = np.repeat(places, len(added))
     time, weight = (
         np.repeat(np.broadcast_to(part, len(places)), len(added)) for part in (time, weight)
@@ -237,6 +275,7 @@ def _inserted(
         np.insert(schedule.time, at, time),
         np.insert(schedule.weight, at, weight),
         np.append(0, schedule.reads[1:] + np.searchsorted(at, schedule.reads[1:], side="right")),
+        None if schedule.starts is None else np.insert(schedule.starts, at, True),
     )
 
 
@@ -273,6 +312,13 @@ def _layers(experiment: Setup, channels: Sequence[Channel]) -> list[list[int]]:
 
 
 def _substep(layers: list[list[int]], sweeps: Sequence[float]) -> tuple[Integers, Floats, Floats]:
+    return _kept_substep(tuple(map(tuple, layers)), tuple(sweeps))
+
+
+@lru_cache(maxsize=64)
+def _kept_substep(
+    layers: tuple[tuple[int, ...], ...], sweeps: tuple[float, ...]
+) -> tuple[Integers, Floats, Floats]:
     """Channels, times and weights of a substep of length 1, with repeated layers merged."""
     visits = []
     for index, weight in enumerate(sweeps):
@@ -290,17 +336,26 @@ def _substep(layers: list[list[int]], sweeps: Sequence[float]) -> tuple[Integers
     return channel.astype(int), offset, total
 
 
-def _fastest_frequency(
+def fastest_frequency(
     channels: Sequence[Channel], times: Floats, rates: Callable[[Floats], Floats]
 ) -> Floats:
     """For each interval, a bound on how fast any one qubit turns or decays."""
     inside = times[:-1, None] + np.outer(np.diff(times), np.linspace(0.1, 0.9, 5))
     sizes = np.abs(rates(inside.ravel())).reshape(len(channels), -1, 5).max(axis=2)
-    per_qubit: dict[int, Floats] = {}
-    for channel, size in zip(channels, sizes, strict=True):
-        for qubit in support(channel.pauli):
-            per_qubit[qubit] = per_qubit.get(qubit, 0) + size * (2 if channel.kind == "term" else 1)
-    return np.max(list(per_qubit.values()), axis=0)
+    return qubit_speeds(channels, sizes)
+
+
+def qubit_speeds(channels: Sequence[Channel], sizes: Floats) -> Floats:
+    """The same at each time, from the sizes of the rates (channel, time)."""
+    return (_incidence(tuple(channels)) @ sizes).max(axis=0)
+
+
+@lru_cache(maxsize=16)
+def _incidence(channels: tuple[Channel, ...]) -> Floats:
+    matrix = np.zeros((1 + max(max(support(c.pauli)) for c in channels), len(channels)))
+    for number, channel in enumerate(channels):
+        matrix[list(support(channel.pauli)), number] = 2 if channel.kind == "term" else 1
+    return matrix
 
 
 def _even_cuts(times: Floats, counts: Integers) -> Floats:

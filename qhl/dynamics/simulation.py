@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from qhl.dynamics.schedule import (
     schedule_amounts,
     trotter_schedule,
 )
+from qhl.dynamics.spectral import is_stiff
 from qhl.dynamics.truncation import EXACT_QUBITS, Truncation, choose_truncation, make_ladder
 from qhl.model.arrays import Floats
 from qhl.model.noise import Noise
@@ -61,10 +64,14 @@ def make_schedule(
     rates: Callable[[Floats], Floats],
     *,
     rough: bool = False,
+    stiff: bool = False,
+    speed: float = 0.0,
 ) -> Schedule:
     """The schedule for the experiment's kind of evolution. `times` start at 0."""
     if experiment.evolution == "continuous":
-        return continuous_schedule(experiment, channels, times, rates, rough=rough)
+        return continuous_schedule(
+            experiment, channels, times, rates, rough=rough, at_once=stiff, speed=speed
+        )
     return trotter_schedule(experiment, channels)
 
 
@@ -83,14 +90,26 @@ def exact_expectations(
     `stepwise` selects the evolution of `midpoint_schedule`. A system too large to be exact is
     truncated, to within `tolerance` if it can be, and with a warning if not.
     """
+    if "end" in experiment.swept and experiment.steps != 1:  # each time is a run of its own
+        runs = (
+            replace(
+                experiment, duration=time, steps=1, settings={**experiment.settings, "end": time}
+            )
+            for time in experiment.record_times.tolist()
+        )
+        each = [
+            exact_expectations(run, probes, observables, noise, tolerance=tolerance) for run in runs
+        ]
+        return np.concatenate(each, axis=1)
     names = tuple(observables or (f"Z{qubit}" for qubit in range(experiment.qubits)))
     channels = experiment_channels(experiment, noise)
     rates = known_rates(experiment, channels, noise)
     times = np.append(0, experiment.record_times)
-    schedule = (midpoint_schedule if stepwise else make_schedule)(
-        experiment, channels, times, rates
-    )
-    amounts, ladder = schedule_amounts(schedule, rates), make_ladder(channels, names, tuple(probes))
+    stiff = not stepwise and is_stiff(experiment, channels, times, len(probes), rates)
+    make = midpoint_schedule if stepwise else partial(make_schedule, stiff=stiff)
+    schedule = make(experiment, channels, times, rates)
+    amounts = schedule_amounts(schedule, rates)
+    ladder = make_ladder(channels, names, tuple(probes), stiff=stiff)
     region, error = Truncation(None, np.zeros(1))
     if not ladder.exact_within(4**EXACT_QUBITS if tolerance else MAX_ROWS):
         region, error = choose_truncation(ladder, schedule, amounts, tolerance, _PATCH_ROWS)

@@ -20,12 +20,13 @@ _WEIGHTS = 1 / (42 * np.polynomial.Legendre.basis(6)(np.concatenate([[-1], _INNE
 
 class Rule(NamedTuple):
     """A splitting's `nodes` and `weights` on a substep of length 1; the `tolerance` on the area
-    under a rate; and the most radians that one rate may turn the state in a substep."""
+    under a rate; and the most radians in a substep of one rate, and of its change."""
 
     nodes: Floats
     weights: Floats
     tolerance: float
     largest_phase: float
+    largest_change: float = np.inf
 
 
 def resolved_cuts(
@@ -43,6 +44,7 @@ def resolved_cuts(
         values = rates(times.ravel()).reshape(-1, *times.shape)
         missed = np.abs(values @ change).max(axis=0) * lengths > rule.tolerance
         missed |= np.abs(values).max(axis=(0, 2)) * lengths > rule.largest_phase
+        missed |= np.ptp(values, axis=2).max(axis=0) * lengths > rule.largest_change
         for scan in scans:
             missed |= _unseen(scan, starts, ends, rule.tolerance)
         if not missed.any():

@@ -3,10 +3,11 @@
 A Pauli string is a key: its X bits, with its Z bits above them. Y has both.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from qhl.dynamics.channels import Channel
@@ -213,3 +214,16 @@ def _joined(entries: Sequence[tuple[Integers, Integers, Integers]]) -> Tables:
         first.astype(np.uint32),
         second.astype(np.uint32),
     )
+
+
+def pauli_action(
+    term: str, place: Mapping[int, int]
+) -> tuple[Integers, NDArray[np.complexfloating]]:
+    """(Pψ)[k] = phase[k]·ψ[source[k]]."""
+    index = np.arange(2 ** len(place))
+    source, phase = index.copy(), np.ones(len(index), dtype=complex)
+    for qubit, axis in factors(term):
+        sign = 1 - 2 * (index >> place[qubit] & 1)
+        source ^= (axis != "Z") << place[qubit]
+        phase *= {"X": 1, "Y": -1j * sign, "Z": sign}[axis]
+    return source, phase

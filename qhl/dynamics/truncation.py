@@ -1,6 +1,6 @@
 """How large a region is needed, judged by comparing region sizes on a sample of qubits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -35,15 +35,17 @@ class Truncation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Ladder:
-    """The ways to follow one problem, from small regions up to exact, with their patches cached."""
+    """The ways to follow one problem, from small regions up to exact, with their patches cached.
+    A `stiff` one is exact, in `dynamics.spectral`."""
 
     channels: tuple[Channel, ...]
     observables: tuple[str, ...]
     probes: tuple[str, ...]
     patches: Callable[[int | None], list[Patch]]
+    stiff: bool = False
 
     def exact_within(self, rows: int) -> bool:
-        if 4 ** len(self.probes[0].split()) <= rows:
+        if self.stiff or 4 ** len(self.probes[0].split()) <= rows:
             return True
         return self.patches(None)[0].system(rows) is not None
 
@@ -66,10 +68,15 @@ class Ladder:
 
 
 def make_ladder(
-    channels: tuple[Channel, ...], observables: tuple[str, ...], probes: tuple[str, ...]
+    channels: tuple[Channel, ...],
+    observables: tuple[str, ...],
+    probes: tuple[str, ...],
+    homes: Sequence[int] | None = None,
+    *,
+    stiff: bool = False,
 ) -> Ladder:
-    patches = cache(lambda region: make_patches(channels, observables, probes, region))
-    return Ladder(channels, observables, probes, patches)
+    patches = cache(lambda region: make_patches(channels, observables, probes, region, homes))
+    return Ladder(channels, observables, probes, patches, stiff)
 
 
 def choose_truncation(

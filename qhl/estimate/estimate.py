@@ -1,5 +1,6 @@
 """What every estimator returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -8,6 +9,7 @@ from qhl.estimate.inference.posterior import Draws, Posterior
 from qhl.model.arrays import Floats
 from qhl.model.chip_map import ChipMap
 from qhl.model.setup import Setup
+from qhl.model.units import SECONDS
 from qhl.records.averaged import Records
 
 
@@ -129,6 +131,15 @@ class Estimate:
         """Each term's mean difference, and its error, as a gate's angle: rx(θ) has θ = 2·X·dt."""
         scale = 2 * self.experiment.dt
         return {d.term: (scale * d.difference, scale * d.stderr) for d in self.differences}
+
+    @property
+    def frequencies(self) -> dict[str, tuple[float, float]] | None:
+        """Each term's mean and its error in Hz, as f in H = 2π·f·term/2: a Rabi frequency or a
+        detuning. None if the unit of time is not known."""
+        if self.experiment.unit is None:
+            return None
+        scale = 1 / (math.pi * SECONDS[self.experiment.unit])
+        return {d.term: (scale * d.learned, scale * d.stderr) for d in self.differences}
 
     @property
     def fits(self) -> bool | None:

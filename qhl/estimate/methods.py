@@ -1,5 +1,7 @@
 """The choice between the estimators, and what each of them refuses."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qhl.dynamics.channels import experiment_channels
@@ -11,6 +13,7 @@ from qhl.estimate import settings
 from qhl.estimate.local.series import filter_window
 from qhl.estimate.local.steps import check_visible
 from qhl.machine import require_memory
+from qhl.model.arrays import Floats
 from qhl.model.ensembles import random_probes
 from qhl.model.measurement import step_strengths
 from qhl.model.noise import Noise, vague_noise
@@ -19,11 +22,11 @@ from qhl.model.setup import Setup
 from qhl.model.terms import support
 
 
-def choose_method(setup: Setup, shots: int | None) -> tuple[str, str]:
+def choose_method(setup: Setup, shots: int | None, *, traces: bool = False) -> tuple[str, str]:
     """The method for this many single shots, or for averaged records, and why if it is smooth."""
     if setup.method not in (None, "trajectory"):
         return str(setup.method), ""
-    check = obstacle if setup.method else reluctance
+    check = _obstacle_to_traces if traces else obstacle if setup.method else reluctance
     reason = "the data has no single shots" if shots is None else check(setup, shots)
     if reason is None:
         return "trajectory", ""
@@ -59,6 +62,12 @@ def obstacle(setup: Setup, shots: int) -> str | None:
     if shots < needed:
         return f"its error bars need at least {needed:,} shots here"
     return None
+
+
+def _obstacle_to_traces(setup: Setup, shots: int) -> str | None:
+    if setup.qubits > settings.MOST_NOISY_QUBITS:
+        return f"it follows the traces of up to {settings.MOST_NOISY_QUBITS} coupled qubits"
+    return obstacle(replace(setup, evolution="trotter1"), shots)
 
 
 def reluctance(setup: Setup, shots: int) -> str | None:
@@ -132,6 +141,7 @@ def fitted_parts(setup: Setup, noise: Noise | None = None) -> list[Qubits]:
 def check_fit_is_possible(setup: Setup, probes: int, shots: int) -> None:
     """Refuse now what the fit would refuse after the shots are spent."""
     check_something_unknown(setup)
+    check_scales(setup, setup.record_times)
     rows = probes * setup.step_count * setup.qubits
     require_memory(200 * rows, "the records", "use fewer probes or time.steps")
     reads = np.count_nonzero(step_strengths(setup), axis=0)
@@ -163,6 +173,35 @@ def _check_part(setup: Setup, probes: int, shots: int) -> None:
         together = rows if ladder.always_exact else rows // len(observables)
         size = 8 * 3 * width * (together + 3 * each * len(setup.varying_terms))
         require_memory(size, "the fit", 'use fewer probes or time.steps, or the method "local"')
+
+
+def check_scales(setup: Setup, times: Floats) -> None:
+    """Refuse times and programmed coefficients that cannot be in the same unit."""
+    if not setup.hamiltonian or (end := float(times.max())) == 0:
+        return
+    advice = "so their units cannot match; time.unit and a unit in the table's header convert them"
+    if setup.duration and end < setup.duration / 500:
+        raise InputError(
+            f"time.duration: is {setup.duration:g}, but the data ends at t = {end:g}, {advice}"
+        )
+    stepwise = setup.evolution != "continuous"
+    at = setup.midpoints if stepwise else (np.arange(256) + 0.5) / 256 * end
+    sizes = dict(zip(setup.terms, np.abs(setup.applied(setup.terms, at)).mean(axis=1), strict=True))
+    spacing = setup.dt if stepwise else float(np.median(np.diff(np.union1d(times, 0))))
+    programmed = [size for size in sizes.values() if size]
+    if programmed and min(programmed) * spacing > settings.ALIASED:
+        raise InputError(
+            f"hamiltonian: its smallest term turns by {min(programmed) * spacing:.3g} radians "
+            f"from one record to the next, {advice}"
+        )
+    # Small terms may well be meant where others are to be found.
+    all_programmed = all(sizes[term] for term in setup.unknown_terms) and not setup.learn_rates
+    phase = max(programmed, default=np.inf) * end
+    if all_programmed and phase < settings.UNMOVED and not stepwise:
+        raise InputError(
+            f"hamiltonian: its largest term turns by only {phase:.2g} radians by t = {end:g}, "
+            f"{advice}"
+        )
 
 
 def check_something_unknown(setup: Setup) -> None:

@@ -59,6 +59,7 @@ SETTLED = 0.5  # the same per term at the end, where the quadratic bridges the r
 NONLINEAR_SETTLED = 0.01  # the same in all with named parameters, for which it cannot
 STRIDE = 0.25  # the longest step of a term, in widest; a longer one may land on an alias
 MOVES = 40  # steps of a descent; a sound one takes under ten
+PACE_MOVES, CATCHING_UP = 3, 5.0  # a rival gains at most this many times what its last moves did
 SHORTENINGS = 10  # tries at a step, each at least twice as short
 ROUNDS = 6  # of choosing the smoothing and descending
 MOST_PHASE = 2e4  # a trial step past this is not worth integrating
@@ -98,6 +99,17 @@ FEWEST_BINS, BIN_BIAS = 200, 0.35  # dense records are merged, up to this bias i
 VALUE_ROWS, SLOPE_ROWS = 50_000, 6_000  # of a patch; Gauss-Newton needs only rough derivatives
 ROUGH = 0.03  # the truncation error up to which a region serves for derivatives
 FAINT = 0.3  # the truncation error aimed for, as a share of the shot noise
+
+# Joint counts
+JOINT_QUBITS = 6  # a table has 2ⁿ cells, each with its own expectation to follow
+BACKGROUND = 0.25  # shots added to every cell, seen and expected; it costs little precision
+UNLIKELY = 1e-4  # a neighbor's outcome is never less likely, so that one can condition on it
+
+# Voltages and scales
+SIGNAL_WIDTH = 5.0  # of the prior on a signal's gain and offset, in its own half range
+ALIASED, UNMOVED = 30.0, 0.02  # radians between records, and in the window, that mean a wrong unit
+COARSE_SAMPLE = 0.6  # radians in one sample of a trace; its mean is then 1.5% off its middle
+COLORED = 0.03  # a correlation between neighboring samples' noise that moves an error by 6%
 
 # Single shots
 MOST_PURE_QUBITS, MOST_NOISY_QUBITS = 14, 7  # 16 states then fill a processor's cache

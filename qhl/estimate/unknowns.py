@@ -4,10 +4,12 @@ Each kind knows its size, its prior, what it changes, and the derivative of that
 differences from what was expected, so a blind start is zero.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,11 +23,12 @@ from qhl.estimate.prior.kernels import shapes_on
 from qhl.estimate.prior.splines import Splines, make_splines
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.hamiltonian import coefficient_table, with_values
-from qhl.model.noise import DECAYS, READOUTS, Noise, on, vague_noise
+from qhl.model.noise import AMPLIFIER, DECAYS, READOUTS, Noise, on, vague_noise
 from qhl.model.parameters import parameter_reaches, parameter_slopes
 from qhl.model.setup import Setup, with_known_terms
 
 TRIAL_SHAPES = 3
+_SMOOTH = 0.01  # a change below this share of its scale needs no substeps of its own
 TIME_OFFSET = Channel("time_offset", "")
 
 _ERRORS = (*DECAYS, *(name for name, kind in READOUTS.items() if not kind.within))
@@ -59,6 +62,10 @@ class Constant:
         natural = 1 / duration if self.target.kind == "term" else self.width
         return np.full(self.size, natural * np.sqrt(self.size))
 
+    def shape(self, values: Floats) -> tuple[float, ...]:
+        """Alike for all values that the same substeps resolve."""
+        return ()
+
     def prior(self, guess: float | None = None) -> Floats:
         """F, so that the block is F·u with u standard normal. The search has a `guess` of how
         large the terms are, and without one the prior holds nothing back."""
@@ -89,6 +96,9 @@ class Function(Constant):
 
     def prior(self, guess: float | None = None) -> Floats:
         return super().prior(guess) @ shapes_on(self.splines).flexible if guess else super().prior()
+
+    def shape(self, values: Floats) -> tuple[float, ...]:
+        return (octave(np.abs(np.diff(values)).max(initial=0) / self.width + _SMOOTH),)
 
     def basis(self, times: Floats) -> Slopes:
         return self.splines.basis(times)
@@ -148,6 +158,29 @@ class Named:
     @cached_property
     def reaches(self) -> Floats:
         return parameter_reaches(self.setup.hamiltonian, self.setup.parameters, self.duration)
+
+    @cached_property
+    def shaping(self) -> Flags:
+        """The parameters that change a coefficient's course in time, and not only its size."""
+        formulas = map(self.setup.expression, self.setup.parametric_terms)
+        return np.isin(list(self.setup.parameters), [n for f in formulas for n in f.shaping])
+
+    def shape(self, values: Floats) -> tuple[float, ...]:
+        formulas = map(self.setup.expression, self.setup.parametric_terms)
+        moving = {name for formula in formulas if not formula.is_steady for name in formula.names}
+        return tuple(
+            value if shapes else octave(abs(value) / reach + _SMOOTH) // 2
+            for (name, value), shapes, reach in zip(
+                self.numbers(values).items(), self.shaping, self.reaches, strict=True
+            )
+            if name in moving
+        )
+
+    def of(self, setup: Setup) -> "Named":
+        """For the same parameters under other settings."""
+        other = replace(self, setup=setup)
+        vars(other)["reaches"] = self.reaches
+        return other
 
     def bounds(self) -> Floats:
         return np.array(
@@ -307,6 +340,14 @@ class Unknowns:
                 vector[block] = (settings.FIRST_NOISE * member.width - expected).clip(0)
         return vector
 
+    def at_settings(self, settings: Mapping[str, Any]) -> "Unknowns":
+        """At these values of what was swept: numbers, or one for each time that will be asked."""
+        if not settings:
+            return self
+        setup = self.setup.at_settings(settings)
+        members = (m.of(setup) if isinstance(m, Named) else m for m in self.members)
+        return replace(self, setup=setup, members=tuple(members))
+
     def setup_at(self, vector: Floats) -> Setup:
         """With the vector's named parameters as what is programmed."""
         if self.named is None:
@@ -325,32 +366,50 @@ class Unknowns:
         """The function from times to the rates of all channels, in shape (channel, time)."""
         known = known_rates(self.setup, self.channels, self.expected_noise)
 
-        def rates(times: Floats) -> Floats:
-            table = known(times)
-            for number, channel in enumerate(self.channels):
-                if channel in self.owners:
-                    table[number] += self.change(vector, channel, times)
-            return np.nan_to_num(table, posinf=0, neginf=0)
+        return lambda times: self.changed(vector, known(times), times)
 
-        return rates
+    def changed(self, vector: Floats, known: Floats, times: Floats) -> Floats:
+        """Those rates, from the ones that are `known` there."""
+        table = known.copy()
+        for number, channel in enumerate(self.channels):
+            if channel in self.owners:
+                table[number] += self.change(vector, channel, times)
+        return table if np.isfinite(table).all() else np.nan_to_num(table, posinf=0, neginf=0)
+
+    def shape(self, vector: Floats) -> tuple[float, ...]:
+        pairs = zip(self.members, self.blocks, strict=True)
+        return tuple(entry for member, block in pairs for entry in member.shape(vector[block]))
 
     def slopes_of(
-        self, vector: Floats, target: Channel, times: Floats, weights: Floats
+        self,
+        vector: Floats,
+        target: Channel,
+        times: Floats,
+        weights: Floats,
+        swept: Mapping[str, Floats] | None = None,
     ) -> Iterator[Slopes]:
         for index in self.owners.get(target, ()):
-            block = self.blocks[index]
-            columns, slopes = self.members[index].slopes(vector[block], target, times, weights)
+            member, block = self.members[index], self.blocks[index]
+            if swept and isinstance(member, Named):
+                member = member.of(self.setup.at_settings(swept))
+            columns, slopes = member.slopes(vector[block], target, times, weights)
             yield block.start + columns, slopes
 
-    def slopes(self, vector: Floats, schedule: Schedule) -> sparse.csr_array:
-        """d amount / d vector for each operation."""
+    def slopes(
+        self, vector: Floats, schedule: Schedule, swept: Mapping[str, Floats] | None = None
+    ) -> sparse.csr_array:
+        """d amount / d vector for each operation, each of which may have its own settings."""
         order = np.argsort(schedule.channel, kind="stable")
         ends = np.searchsorted(schedule.channel[order], np.arange(len(self.channels)), "right")
         entries = [
             (np.repeat(own, columns.shape[1]), columns.ravel(), slopes.ravel())
             for channel, own in zip(self.channels, np.split(order, ends), strict=False)
             for columns, slopes in self.slopes_of(
-                vector, channel, schedule.time[own], schedule.weight[own]
+                vector,
+                channel,
+                schedule.time[own],
+                schedule.weight[own],
+                {name: values[own] for name, values in (swept or {}).items()},
             )
         ]
         row, column, slope = map(np.concatenate, zip(*entries, strict=True))
@@ -408,12 +467,18 @@ def _noise_members(
         if name in READOUTS:
             if (qubit, READOUTS[name].direct) in read:
                 yield Constant(target, width, READOUTS[name].most - level)
+        elif name in AMPLIFIER:
+            yield Constant(target, width, AMPLIFIER[name].most - level)
         elif {name, f"{name} {qubit}"} & set(setup.learn_rates):
             yield Function(target, width, splines=splines)
         elif target in noise.imprints:
             yield Imprinted(target, width, shares=noise.imprints[target], setup=setup)
         else:
             yield Constant(target, width)
+
+
+def octave(size: float) -> int:
+    return math.frexp(size)[1]
 
 
 def _widest(times: Floats) -> float:

@@ -15,6 +15,7 @@ from numpy.lib import format as npy
 from qhl.errors import InputError
 from qhl.machine import require_memory
 from qhl.records.shots import Shots
+from qhl.records.traces import Traces
 
 MAX_UNPACKED = 2 * 2**30
 _DAMAGE = (
@@ -43,15 +44,20 @@ def archive_bytes(*, compressed: bool = False, **arrays: Any) -> bytes:
     return buffer.getvalue()
 
 
-def read_shots(path: Path) -> Shots:
-    arrays = read_arrays(path, ("bits", "probes"))
-    for name in ("bits", "probes"):
+def read_shots(path: Path) -> Shots | Traces:
+    arrays = read_arrays(path, ("bits", "signal", "probes", "final", "lengths"))
+    for name in ("signal" if "signal" in arrays else "bits", "probes"):
         if name not in arrays:
-            raise InputError(f"has no array {name!r}; single shots need 'bits' and 'probes'")
+            raise InputError(
+                f"has no array {name!r}; single shots need 'bits' and 'probes', and voltage traces "
+                "'signal' and 'probes'"
+            )
     probes = np.atleast_1d(arrays["probes"])
     if probes.dtype.kind not in "SU" or probes.ndim != 1:
         raise InputError("probes: must be a list of strings")
     names = [p.decode(errors="replace") if isinstance(p, bytes) else p for p in probes.tolist()]
+    if "bits" not in arrays:
+        return Traces.from_signal(arrays["signal"], names, *map(arrays.get, ("final", "lengths")))
     return Shots.from_bits(arrays["bits"], names)
 
 

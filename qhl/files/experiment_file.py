@@ -33,8 +33,10 @@ _ARGUMENTS = {
         "errors": "learn_errors",
         "functions": "learn_functions",
     },
-    "time": {key: key for key in ("duration", "steps", "evolution", "step", "intent")},
-    "measurement": {key: key for key in ("gamma", "final", "mode", "ancillas", "bases")},
+    "time": {key: key for key in ("duration", "steps", "evolution", "step", "intent", "unit")},
+    "measurement": {
+        key: key for key in ("gamma", "final", "mode", "ancillas", "bases", "efficiency")
+    },
     "run": {key: key for key in ("backend", "shots", "seed", "method", "budget")},
 }
 _GROUPS: dict[str, Any] = {"probes": ProbeDesign, "local": LocalOptions, "device": DeviceOptions}
@@ -43,7 +45,7 @@ _KEYS = {section: list(keys) for section, keys in _ARGUMENTS.items()} | {
 }
 _KEYS["probes"].append("states")
 _TABLES = ("hamiltonian", "planted", "intent")
-_TOP_LEVEL = ("qubits", "hamiltonian", "parameters", "planted", "intent", *_KEYS)
+_TOP_LEVEL = ("qubits", "hamiltonian", "parameters", "settings", "planted", "intent", *_KEYS)
 
 
 def read_experiment(path: StrPath) -> Experiment:
@@ -95,6 +97,8 @@ def experiment_document(experiment: Experiment) -> dict[str, Any]:
             name: {key: number for key, number in asdict(entry).items() if np.isfinite(number)}
             for name, entry in experiment.parameters.items()
         }
+    if experiment.settings:
+        document["settings"] = dict(experiment.settings)
     for section, keys in _ARGUMENTS.items():
         document[section] = _present({key: getattr(experiment, name) for key, name in keys.items()})
     # Defaults are spelled out, so that equal experiments give equal documents.

@@ -48,7 +48,7 @@ def parse_numbers(
         if mark != "." or not _PLAIN.fullmatch(text):
             text = _SPACED.sub("", text.removeprefix("'"))
             if _grouped(text, other):
-                if mixed or name in ("z", "stderr"):
+                if mixed or name in ("z", "p1", "signal", "stderr"):
                     raise InputError(
                         f"row {row}: {name} {shown(cell)} is ambiguous, because the file uses both "
                         "points and commas for decimals; use points throughout"

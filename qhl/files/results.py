@@ -30,7 +30,7 @@ def fingerprints(experiment: Experiment, records: Records) -> dict[str, str]:
     physics = [
         document.get(key) for key in ("qubits", "hamiltonian", "learn", "time", "measurement")
     ]
-    physics += [document[key] for key in ("parameters", "intent") if key in document]
+    physics += [document[key] for key in ("parameters", "intent", "settings") if key in document]
     contents = {"experiment": json.dumps(physics).encode(), "data": np.sort(records.z).tobytes()}
     return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}
 
@@ -118,6 +118,9 @@ def _summary(estimate: Estimate) -> dict[str, Any]:
         "physical_qubits": estimate.physical_qubits,
         "infidelity": estimate.infidelity and asdict(estimate.infidelity),
         "angles": estimate.angles if estimate.experiment.errors else None,
+        "unit": estimate.experiment.unit,
+        "frequencies": estimate.frequencies,
+        "settings": dict(estimate.experiment.settings),
         "time_offset": estimate.time_offset,
         "valid_until": estimate.valid_until,
     }

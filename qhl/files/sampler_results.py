@@ -1,4 +1,4 @@
-"""Shots from a sampler's result: IBM's three JSON forms, counts, or the Python object.
+"""Shots from a sampler's result: IBM's four JSON forms, counts, or the Python object.
 
 The JSON is decoded here and not by the client, which would unpack anything, of any size.
 """
@@ -8,8 +8,11 @@ import io
 import json
 import logging
 import math
+import re
 import zlib
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +21,19 @@ from numpy.typing import NDArray
 from qhl.backends.pubs import undo_running_parity
 from qhl.errors import InputError, check_integer, located, shown
 from qhl.files.arrays import read_npy
+from qhl.files.joint_counts import counts_from_entries
 from qhl.model.experiment import Experiment
 from qhl.model.measurement import step_strengths
-from qhl.planning.probes import circuit_probes
+from qhl.planning.probes import choose_probes, circuit_probes
 from qhl.records.calibration import round_counts
+from qhl.records.counts import Counts
 from qhl.records.shots import Shots, expand_counts, pack
 
 MAX_UNPACKED = 512 * 2**20
+_FORMS = (
+    "It reads an encoded PrimitiveResult; an Executor's result; `results` with samples, counts or "
+    "memory; a list of counts dictionaries; or a list of entries with probe, time and counts"
+)
 _log = logging.getLogger("qhl.reading")
 
 
@@ -42,30 +51,54 @@ class Outcome(NamedTuple):
     probe: str | None = None
 
 
-def parse_result(text: str, experiment: Experiment) -> Shots:
+def parse_json(text: str) -> Any:
     try:
-        document = json.loads(text)
+        return json.loads(text)
     except RecursionError:
         raise InputError("nests too deeply to be a sampler's result") from None
     except ValueError as error:
         raise InputError(f"is not valid JSON, or is cut off: {error}") from None
-    return shots_from_result(document, experiment)
 
 
-def shots_from_result(result: Any, experiment: Experiment) -> Shots:
+def check_known_form(result: Any) -> None:
+    """Of what JSON can hold."""
+    first = next(iter(result), None) if isinstance(result, list | Mapping) else None
+    if isinstance(result, Mapping):
+        known = {"__type__", "schema_version", "results"} & set(result) or _is_counts(result)
+        if not known and result and all(map(_is_counts, result.values())):
+            return
+    else:
+        known = not isinstance(result, list | str | float | int | None) or hasattr(first, "data")
+    if not (known or _is_counts(first)):
+        raise InputError(f"is not a sampler's result that qhl knows. {_FORMS}")
+
+
+def _is_counts(table: Any) -> bool:
+    keys = list(table) if isinstance(table, Mapping) else []
+    return bool(keys) and bool(re.fullmatch(r"[01 ]+|0x\w+", str(keys[0])))
+
+
+def shots_from_result(result: Any, experiment: Experiment) -> Shots | Counts:
     """The circuits must be the experiment's, in the order of `build_circuits` or of a job."""
     try:
+        if entries := _counts_by_time(result, experiment):
+            return counts_from_entries(entries)
         outcomes = _outcomes(result, experiment)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, OverflowError, zlib.error) as error:
-        raise InputError(f"is not a sampler's result that qhl knows ({shown(error)})") from None
+        raise InputError(
+            f"is not a sampler's result that qhl knows ({shown(error)}). {_FORMS}"
+        ) from None
     probes, steps, qubits = circuit_probes(experiment), experiment.step_count, experiment.qubits
     widths = [[register.width for register in o.registers.values()] for o in outcomes[-3:]]
     calibrations = ([[qubits * n] for n in round_counts(experiment, edition)] for edition in (1, 2))
     if len(outcomes) > 3 and widths in calibrations:
         _log.warning("The result's three calibration circuits are not used; qhl collect uses them.")
         outcomes = outcomes[:-3]
+    alone = [[register.width for register in o.registers.values()] == [qubits] for o in outcomes]
+    if experiment.mode == "projective" and steps > 1 and all(alone):
+        return counts_from_entries(_in_order(outcomes, experiment))
     blocks = []
     for index, outcome in enumerate(outcomes):
         with located(f"result {index}"):
@@ -103,24 +136,69 @@ def _outcomes(result: Any, experiment: Experiment) -> list[Outcome]:
         if "schema_version" in result:
             return [_executor_item(item["results"]) for item in result["data"]]
         if "results" in result:
-            return [_sample_lists(entry) for entry in result["results"]]
-        if all(isinstance(counts, Mapping) for counts in result.values()):
-            raise InputError("counts must be a list with one dictionary for each probe, in order")
+            return [_listed(entry, experiment) for entry in result["results"]]
         result = [result]
-    width = experiment.step_count * experiment.qubits
     outcomes = []
     for index, entry in enumerate(result):
         if isinstance(entry, Mapping):
             with located(f"counts[{index}]"):
-                outcomes.append(
-                    Outcome({"rec": Register(expand_counts(entry, width)[None], width)})
-                )
+                outcomes.append(_from_counts(entry, experiment))
         else:
             arrays = {
                 name: _register(bits.array, bits.num_bits) for name, bits in entry.data.items()
             }
             outcomes.append(Outcome(arrays, _named_probe(entry.metadata)))
     return outcomes
+
+
+def _counts_by_time(result: Any, experiment: Experiment) -> list[dict[str, Any]]:
+    """From a dictionary of counts for each time, of the experiment's one probe."""
+    if not (isinstance(result, Mapping) and all(map(_is_counts, result.values()))):
+        return []
+    if not (isinstance(experiment.probes, tuple) and len(circuit_probes(experiment)) == 1):
+        raise InputError(
+            "counts must be a list with one dictionary for each probe, in order. Keyed by time, "
+            "they need an experiment with one probe and one basis"
+        )
+    same = {"probe": experiment.probes[0], "basis": experiment.bases[0]}
+    return [same | {"time": float(time), "counts": counts} for time, counts in result.items()]
+
+
+def _in_order(outcomes: list[Outcome], experiment: Experiment) -> list[dict[str, Any]]:
+    """Circuits that each read the qubits once: by probe, then by basis, then by time."""
+    rows = [row for o in outcomes for register in o.registers.values() for row in register.packed]
+    circuits = list(product(choose_probes(experiment), experiment.bases, experiment.record_times))
+    if len(rows) != len(circuits):
+        raise InputError(f"holds {len(rows)} circuits, but the experiment has {len(circuits)}")
+    keys = (Counter(f"0x{shot[::-1].tobytes().hex()}" for shot in row) for row in rows)
+    return [
+        {"probe": probe, "basis": basis, "time": time, "counts": counts}
+        for (probe, basis, time), counts in zip(circuits, keys, strict=True)
+    ]
+
+
+def _from_counts(counts: Mapping[str, int], experiment: Experiment, width: Any = None) -> Outcome:
+    """Without a stated `width`, a projective circuit may have read the qubits just once."""
+    key, qubits = str(next(iter(counts), "")).replace(" ", ""), experiment.qubits
+    once = experiment.mode == "projective" and len(key) == qubits and not key.startswith("0x")
+    width = width or (qubits if once else experiment.step_count * qubits)
+    width = check_integer(width, "memory_slots", maximum=10**7)
+    return Outcome({"rec": Register(expand_counts(counts, width)[None], width)})
+
+
+def _listed(entry: Any, experiment: Experiment) -> Outcome:
+    """One of `results`. The older form, that of backend.run, has counts or each shot's memory."""
+    data, header = entry["data"], entry.get("header") or {}
+    if entry.get("success") is False:
+        raise InputError(f"a circuit of this result failed ({shown(entry.get('status'))})")
+    if isinstance(memory := data.get("memory"), list):
+        if not all(isinstance(shot, str) for shot in memory):
+            raise InputError("memory: holds IQ points; classify them, or run with meas_level = 2")
+        counts = Counter(memory)
+    elif not _is_counts(counts := data.get("counts")):
+        return _sample_lists(entry)
+    found = _from_counts(counts, experiment, header.get("memory_slots"))
+    return found._replace(probe=(header.get("metadata") or {}).get("probe"))
 
 
 def _named_probe(metadata: Any) -> str | None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qhl.circuits.steps import with_step_text
+from qhl.circuits.step_text import with_step_text
 from qhl.errors import InputError, check_integer, located
 from qhl.estimate.estimate import (
     Difference,
@@ -59,6 +59,7 @@ def _document(estimate: Estimate, arrays: dict[str, Any], prefix: str) -> dict[s
     return {f.name: getattr(estimate, f.name) for f in fields(estimate) if f.name not in apart} | {
         "experiment": experiment_text(with_step_text(sampled(estimate.experiment, end))),
         "probes": estimate.records.probes,
+        "table": {name: getattr(estimate.records, name) for name in ("columns", "units", "signal")},
         "chip": estimate.chip and estimate.chip.document(),
         "patches": [_document(own, arrays, f"{k}_") for k, own in enumerate(estimate.patches)],
     }
@@ -85,6 +86,9 @@ def load_estimate(folder: Path) -> dict[str, Any]:
 def _arguments(document: dict[str, Any], arrays: dict[str, Any], prefix: str) -> dict[str, Any]:
     own = {name: arrays[prefix + name] for name in _NAMES if prefix + name in arrays}
     records = Records(tuple(document.pop("probes")), **{n: own[f"records_{n}"] for n in _COLUMNS})
+    if table := document.pop("table", None):
+        columns = {name: np.array(cells) for name, cells in table["columns"].items()}
+        records = replace(records, **table | {"columns": columns})
     if own["values"].shape != (len(document["terms"]), len(own["times"])):
         raise ValueError("its arrays do not match")
     patches = enumerate(document.get("patches", ()))
@@ -124,12 +128,13 @@ def load_tables(folder: Path) -> dict[str, Any]:
             raise InputError(f"holds results that are damaged ({error!r})") from None
     verdict = {True: "good", False: "wrong"}.get(summary.get("fits"), "untested")  # type: ignore[arg-type]
     note = "This folder is from qhl 0.1, and holds no data; fit again to get records and draws."
+    empty: dict[str, Any] = dict.fromkeys(_COLUMNS, np.zeros(0))
     return found | {
         "times": times[0],
         "values": values,
         "stderr": stderr,
         "programmed": found["experiment"].applied(terms, times[0]),
-        "records": replace(Records((), *np.zeros((7, 0))), qubit=np.zeros(0, dtype=int)),
+        "records": replace(Records((), **empty), qubit=np.zeros(0, dtype=int)),
         "fitted": np.zeros(0),
         "verdict": verdict,
         "notes": (*found["notes"], note),

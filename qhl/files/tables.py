@@ -1,20 +1,32 @@
-"""Tables of averaged records: read as people save them, and written plainly."""
+"""Tables of averaged records or joint counts: read as people save them, and written plainly."""
 
 import csv
 import io
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qhl.errors import InputError, shown, suggestion
+from qhl.files.joint_counts import checked_counts
 from qhl.files.numbers import decimal_mark, parse_numbers
+from qhl.model.arrays import Floats
+from qhl.model.units import HERTZ, known_unit
 from qhl.records.averaged import AXES, Records, checked_records
+from qhl.records.counts import Counts
+from qhl.records.settings import column_key
 
 REQUIRED = ("probe", "qubit", "time", "z")
-COLUMNS = (*REQUIRED, "stderr", "shots", "basis")
+COUNTED = ("probe", "time", "outcome", "count")
+# Each may stand in the place of z. Beside it, it is a column like any other.
+VALUES = ("z", "p1", "signal")
+COLUMNS = (*REQUIRED, "p1", "signal", "stderr", "shots", "basis", "outcome", "count")
+_UNNAMED = ("", "index", "unnamed0")
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 1000
 HEADER_WITHIN = 1000
@@ -25,9 +37,20 @@ _WORD = re.compile(rf'"([^"]*)"|({_PROBE.pattern}|\S+)')
 _log = logging.getLogger("qhl.reading")
 
 Row = tuple[int, Sequence[str]]
+_swept: ContextVar[tuple[str, ...]] = ContextVar("swept", default=())
 
 
-def parse_table(text: str) -> Records:
+@contextmanager
+def expecting(names: Iterable[str]) -> Iterator[None]:
+    """Tables read inside have these further columns, which an experiment names."""
+    token = _swept.set(tuple(map(column_key, names)))
+    try:
+        yield
+    finally:
+        _swept.reset(token)
+
+
+def parse_table(text: str) -> Records | Counts:
     """Records from delimited text. The header reveals the separator."""
     lines = text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN]
     best: tuple[int, int, str] = (0, 0, ",")
@@ -46,30 +69,38 @@ def parse_table(text: str) -> Records:
 
 
 def has_header(cells: Sequence[str]) -> bool:
-    return set(REQUIRED) <= set(map(_column_name, cells))
+    names = set(map(_column_name, cells))
+    return set(COUNTED) <= names or (set(REQUIRED[:3]) <= names and not names.isdisjoint(VALUES))
 
 
-def records_from_rows(rows: Iterator[Row], above: Sequence[Row] = ()) -> Records:
+def records_from_rows(rows: Iterator[Row], above: Sequence[Row] = ()) -> Records | Counts:
     """Records from numbered rows of text, of which the first is the header."""
     for number, cells in above:
         if re.match(rf'[\s",;|\d]*{_PROBE.pattern}["\s]*[,;|\t]\s*"?\d', ",".join(cells)):
             raise InputError(f"row {number}: holds data, but stands above the header")
     header_row, header = next(rows, (1, []))
     names = [_column_name(cell) for cell in header]
-    _check_header(names, header, header_row)
-    places = {name: names.index(name) for name in COLUMNS if name in names}
+    value = _check_header(names, header, header_row)
+    places = {name: names.index(name) for name in names if name not in _UNNAMED}
+    units = {name: _column_unit(header[place]) for name, place in places.items()}
     table: dict[str, list[str]] = {name: [] for name in places}
-    numbers, comments, shift = [], 0, None
+    numbers, comments, shift = list[int](), 0, None
     for number, cells in rows:
         if not any(cells):
             continue
         if cells[0].startswith(("#", "%", "//")):
             comments += 1
             continue
-        if len(cells) > places["z"] and cells[places["z"]].lower() == header[places["z"]].lower():
+        if (
+            len(cells) > places[value]
+            and cells[places[value]].lower() == header[places[value]].lower()
+        ):
             if [_column_name(cell) for cell in cells] != names:
                 raise InputError(f"row {number}: is a second header, with other columns")
             continue  # two files joined into one
+        if not numbers and (below := _units_row(cells, places)):
+            units |= below
+            continue
         if shift is None:  # R writes no header above its row names
             shift = len(cells) == len(names) + 1 and not _PROBE.fullmatch(cells[places["probe"]])
         cells = cells[shift:]
@@ -87,7 +118,7 @@ def records_from_rows(rows: Iterator[Row], above: Sequence[Row] = ()) -> Records
         raise InputError("has a header but no rows")
     if comments:
         _log.warning("Skipped %d comment rows below the table's header.", comments)
-    return _typed(table, numbers)
+    return _typed(table, numbers, value, {name: unit for name, unit in units.items() if unit})
 
 
 def records_text(*each: Records, patches: Sequence[str] = ()) -> str:
@@ -141,38 +172,113 @@ def _split(text: str, separator: str, skipped: int, *, strict: bool = True) -> I
 
 
 def _column_name(cell: str) -> str:
-    """Without case, punctuation, or a unit in brackets."""
-    return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*", "", cell[:200])).lower()
+    """Without case, punctuation or unit."""
+    name = column_key(_name_and_unit(cell)[0])
+    return "count" if name == "counts" else name
 
 
-def _check_header(names: list[str], header: Sequence[str], row: int) -> None:
+def _column_unit(cell: str) -> str:
+    return _name_and_unit(cell)[1]
+
+
+def _name_and_unit(cell: str) -> tuple[str, str]:
+    """From "time (ns)", "time/ns" or "time_ns"."""
+    if found := re.fullmatch(r"(.*?\w)\s*[(\[]([^)\]]*).*", cell[:200], re.DOTALL):
+        return found[1], found[2].strip()
+    found = re.fullmatch(r"(?i)\s*(time|p1|signal)(?:\s*/\s*|\s+in\s+|[_ ]+)(\S+)\s*", cell[:200])
+    is_unit = found and (known_unit(found[2]) or found[2] in ("%", "V", "mV", "uV", "µV"))
+    return (found[1], found[2]) if found and is_unit else (cell[:200], "")
+
+
+def _units_row(cells: Sequence[str], places: dict[str, int]) -> dict[str, str]:
+    """The units in a row below the header, if it is one."""
+    own = {
+        name: cells[place].strip("()[] ") for name, place in places.items() if place < len(cells)
+    }
+    is_units = known_unit(own.get("time", "")) and not _PROBE.fullmatch(own.get("probe", ""))
+    return {name: unit for name, unit in own.items() if unit} if is_units else {}
+
+
+def _check_header(names: list[str], header: Sequence[str], row: int) -> str:
+    """Returns the column that holds the values."""
     if len(names) > MAX_COLUMNS:
         raise InputError(f"row {row}: has more than {MAX_COLUMNS:,} columns")
     for name in COLUMNS:
         if names.count(name) > 1:
             raise InputError(f"row {row}: the column {name!r} is there twice")
-    if missing := [name for name in REQUIRED if name not in names]:
+    value = next((name for name in VALUES if name in names), "count" if "outcome" in names else "z")
+    needed = COUNTED if value == "count" else (*REQUIRED[:3], value)
+    if missing := [name for name in needed if name not in names]:
         raise InputError(
             f"row {row}: the header lacks the column {missing[0]!r}; a record table needs "
-            f"{', '.join(REQUIRED)}, but this one has {shown(', '.join(header))}"
+            f"{', '.join(REQUIRED)} (or p1, or signal), and joint counts {', '.join(COUNTED)}, but "
+            f"this one has {shown(', '.join(header))}"
         )
-    for name, cell in zip(names, header, strict=True):
-        if name not in (*COLUMNS, "", "index", "unnamed0"):
-            hint = suggestion(name, COLUMNS)
+    known = (*needed, *_UNNAMED, *("stderr", "shots", "basis") * (value != "count"))
+    for index, (name, cell) in enumerate(zip(names, header, strict=True)):
+        if name in _swept.get() and name in names[:index]:
+            raise InputError(f"row {row}: the column {name!r} is there twice")
+        if name not in (*known, *_swept.get()):
+            hint = suggestion(name, [n for n in (*known, *_swept.get()) if n not in names])
             _log.warning(
                 "Ignored the column %s%s", shown(cell), f"; {hint}" if "?" in hint else "."
             )
+    return value
 
 
-def _typed(table: dict[str, list[str]], rows: list[int]) -> Records:
-    mark = decimal_mark([table[name] for name in ("z", "stderr", "time") if name in table])
-    table["qubit"] = [cell.lstrip("qQ") if cell[1:].isdigit() else cell for cell in table["qubit"]]
-    columns: dict[str, Any] = {
-        name: parse_numbers(name, table[name], rows, mark, optional=name not in REQUIRED)
-        if name in table
-        else np.full(len(rows), np.nan)
-        for name in ("qubit", "time", "z", "stderr", "shots")
-    }
-    columns |= {"probe": table["probe"], "basis": table.get("basis", ["Z"] * len(rows))}
+def _typed(
+    table: dict[str, list[str]], rows: list[int], value: str, units: dict[str, str]
+) -> Records | Counts:
+    decimals = ("time",) if value == "count" else (value, "stderr", "time")
+    mark = decimal_mark([table[name] for name in decimals if name in table])
+
+    def numbers(name: str, *, optional: bool = False) -> Floats:
+        if name not in table:
+            return np.full(len(rows), np.nan)
+        return parse_numbers(name, table.pop(name), rows, mark, optional=optional)
+
     # A spreadsheet would strip the zeros from a label such as 01, so tables must name the qubits.
-    return checked_records(columns, np.array(rows), "row", qiskit_labels=False)
+    columns: dict[str, Any] = {"probe": table.pop("probe")}
+    found: Records | Counts
+    if value == "count":
+        columns |= {"time": numbers("time"), "count": numbers("count")}
+        found = checked_counts(columns | {"outcome": table.pop("outcome")}, np.array(rows), "row")
+    else:
+        table["qubit"] = [c.lstrip("qQ") if c[1:].isdigit() else c for c in table["qubit"]]
+        if percent := value == "p1" and any(cell.endswith("%") for cell in table[value]):
+            table[value] = [cell.removesuffix("%").strip() for cell in table[value]]
+        columns |= {"qubit": numbers("qubit"), "time": numbers("time"), "z": numbers(value)}
+        columns |= {name: numbers(name, optional=True) for name in ("stderr", "shots")}
+        columns["basis"] = table.pop("basis", ["Z"] * len(rows))
+        if value == "p1":
+            columns |= _from_chances(
+                columns, rows, percent or units.get(value, "").lower() in ("%", "percent")
+            )
+        found = checked_records(columns, np.array(rows), "row", qiskit_labels=False)
+        if value == "signal":  # shots tell nothing of the noise in a voltage
+            found = replace(found, signal=True, shots=np.nan * found.shots)
+    others = {}
+    for name, cells in table.items():
+        try:
+            others[name] = parse_numbers(name, cells, rows, mark, optional=False)
+        except InputError:
+            if name in _swept.get():
+                raise
+            others[name] = np.array([cell[:50] for cell in cells])
+    named = {name: known_unit(units[name]) for name in units if name in ("time", *others)}
+    if named.get("time") in HERTZ:
+        raise InputError(f"the column 'time' is in {named['time']}, which is no unit of time")
+    return replace(found, columns=others, units={name: u for name, u in named.items() if u})
+
+
+def _from_chances(columns: dict[str, Any], rows: list[int], percent: bool) -> dict[str, Floats]:
+    chance, scale = columns["z"], 100.0 if percent else 1.0
+    # Readout correction can take a chance a little past its bounds.
+    if (
+        wrong := np.abs(chance / scale - 0.5) > 0.8 + 5 * np.nan_to_num(columns["stderr"] / scale)
+    ).any():
+        raise InputError(
+            f"row {rows[wrong.argmax()]}: p1 must be a chance from 0 to 1, but is "
+            f"{chance[wrong.argmax()]:g}; for a percentage write 'p1 (%)', and else 'signal'"
+        )
+    return {"z": 1 - 2 * chance / scale, "stderr": 2 * columns["stderr"] / scale}

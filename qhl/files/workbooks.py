@@ -20,6 +20,7 @@ from qhl.files.tables import (
     records_from_rows,
 )
 from qhl.records.averaged import Records
+from qhl.records.counts import Counts
 
 MAX_UNPACKED = 512 * 2**20
 MAX_SHEETS = 100
@@ -28,7 +29,7 @@ MAX_COMPRESSION = 200
 _EXCEL_ROWS = 1 << 20
 
 
-def parse_workbook(content: bytes) -> Records:
+def parse_workbook(content: bytes) -> Records | Counts:
     """The one sheet that holds a record table."""
     import openpyxl
 
@@ -51,7 +52,7 @@ def parse_workbook(content: bytes) -> Records:
         raise InputError(f"is not a readable .xlsx workbook ({str(error)[:100]})") from None
 
 
-def _read_sheets(sheets: list[Any]) -> Records:
+def _read_sheets(sheets: list[Any]) -> Records | Counts:
     tables = {}
     for sheet in sheets:
         rows, above = _rows(sheet), list[Row]()

@@ -1,6 +1,7 @@
 """Coefficients μ(t): a number, an expression, a callable or sampled values."""
 
 import keyword
+import re
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from qhl.errors import InputError, check_number, shown
+from qhl.errors import InputError, check_number, located, shown
 from qhl.model.arrays import Floats
 from qhl.model.expression import RESERVED_NAMES, Expression, edges
+from qhl.model.units import UNIT_NAMES, unit_values
 
 # A sample that leaves its neighbors' chord by less of the range lies on a smooth curve.
 _CORNER = 1e-3
@@ -88,6 +90,21 @@ def parameter_names(coefficient: Coefficient) -> tuple[str, ...]:
     return coefficient.names if isinstance(coefficient, Expression) else ()
 
 
+def swept_names(coefficient: Coefficient) -> tuple[str, ...]:
+    """Those that are neither parameters nor units."""
+    mentions = coefficient.mentions if isinstance(coefficient, Expression) else ()
+    return tuple(n for n in mentions if n not in (*parameter_names(coefficient), *UNIT_NAMES))
+
+
+def with_unit(value: Any, place: str, unit: str | None) -> Any:
+    """A text such as "2*pi*5 MHz" as its number. Anything else is left to its own check."""
+    if not (isinstance(value, str) and re.search("|".join([*UNIT_NAMES, "µs"]), value)):
+        return value
+    with located(place):
+        first, second = Expression(value).set_to(unit_values(unit))(np.array([0.5, 0.7])).tolist()
+    return first if first == second else value
+
+
 def coefficient_edges(coefficient: Coefficient, end: float) -> Floats:
     """The times up to `end` at which it is known to jump or kink."""
     if isinstance(coefficient, Samples):
@@ -103,8 +120,8 @@ def coefficient_edges(coefficient: Coefficient, end: float) -> Floats:
 
 
 def scanned(coefficient: Coefficient, end: float) -> Scan | None:
-    """None for a number, or for a function that does not exist all the way to `end`."""
-    if not callable(coefficient):
+    """None for a constant, or for a function that does not exist all the way to `end`."""
+    if not callable(coefficient) or (isinstance(coefficient, Expression) and coefficient.is_steady):
         return None
     return (_kept_scan if isinstance(coefficient, Hashable) else _scan)(coefficient, end)
 
@@ -135,7 +152,11 @@ def _from_qiskit(formula: Any) -> Coefficient:
         return _real(formula.numeric())
     names = sorted(parameter.name for parameter in formula.parameters)
     for name in names:
-        if not name.isidentifier() or keyword.iskeyword(name) or name in RESERVED_NAMES - {"t"}:
+        if (
+            not name.isidentifier()
+            or keyword.iskeyword(name)
+            or name in RESERVED_NAMES - {"t", "end"}
+        ):
             raise InputError(f"the Parameter {shown(name)} needs another name, or a value")
     expression = Expression(str(formula))
     # Qiskit prints a formula for people to read, so the text is checked against the formula.

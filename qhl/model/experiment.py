@@ -22,13 +22,15 @@ from qhl.errors import (
     suggestion,
 )
 from qhl.model.arrays import Floats
-from qhl.model.coefficients import parameter_names
+from qhl.model.coefficients import parameter_names, swept_names, with_unit
+from qhl.model.expression import RESERVED_NAMES, unknown_name
 from qhl.model.hamiltonian import (
     FrozenHamiltonian,
     Hamiltonian,
     as_hamiltonian,
     as_terms,
     coefficient_table,
+    with_settings,
     with_values,
 )
 from qhl.model.noise import RATES
@@ -37,6 +39,7 @@ from qhl.model.parameters import Parameter, as_parameters, parameter_name
 from qhl.model.probes import parse_probe
 from qhl.model.setup import Setup
 from qhl.model.terms import is_term, parse_term
+from qhl.model.units import check_time_unit, unit_values
 
 EVOLUTIONS = ("trotter1", "trotter2", "continuous")
 METHODS = ("local", "smooth", "trajectory")
@@ -83,6 +86,10 @@ class Experiment(Setup):
         intent: What results are compared with, in place of what is programmed: a Hamiltonian, or
             where the circuit is the model, a step. `qhl correct` sets it.
         bases: Each probe is run once for each of these, with direct reads along "X", "Y" or "Z".
+        unit: Of time: "s", "ms", "us", "ns" or "ps". Expressions, `duration`, `gamma` and starts
+            may then be written in units, as in "2*pi*5 MHz" or "20 ns".
+        settings: Values for swept names. Simulators use them, and results are shown at them.
+        efficiency: η of voltage traces, by default 1.
         gamma: The measurement rate Γ, for all qubits or for each. 0 leaves a qubit unmonitored.
         final: Whether the last step is read "projective" or "weak".
         mode: "weak", or "projective" for a circuit per time and no monitoring.
@@ -139,21 +146,36 @@ class Experiment(Setup):
         learn_functions: bool = False,
         bases: Iterable[str] | None = None,
         intent: Any = None,
+        unit: str | None = None,
+        settings: Mapping[str, float] | None = None,
+        efficiency: float | None = None,
     ) -> None:
+        unit = None if unit is None else check_time_unit(unit, "time.unit")
+        duration = with_unit(duration, "time.duration", unit)
         qubits = check_integer(qubits, "qubits", maximum=MAX_QUBITS)
         mode = check_choice(mode, ("weak", "projective"), "measurement.mode")
         with located("parameters"):
-            parameters = FrozenHamiltonian(as_parameters(parameters))
+            parameters = FrozenHamiltonian(as_parameters(parameters, unit))
+        if duration is not None:
+            duration = check_positive(duration, "time.duration")
+        settings = _settings(settings, parameters, unit)
+        numbers = unit_values(unit) | ({"end": duration} if duration else {}) | settings
         with located("hamiltonian"):
             starts = {name: parameter.start for name, parameter in parameters.items()}
-            hamiltonian = FrozenHamiltonian(
-                with_values(as_hamiltonian(hamiltonian, qubits), starts)
-            )
+            hamiltonian = with_values(as_hamiltonian(hamiltonian, qubits), starts)
+            hamiltonian = FrozenHamiltonian(with_settings(hamiltonian, numbers))
+            swept = [name for value in hamiltonian.values() for name in swept_names(value)]
+            _check_names(hamiltonian, [*swept, *starts, *numbers])
+        for name in (name for name in settings if name not in swept):
+            raise InputError(f"settings: no expression in [hamiltonian] uses {shown(name)}")
         used = {name for value in hamiltonian.values() for name in parameter_names(value)}
         for name in (name for name in parameters if name not in used):
             raise InputError(f"parameters: no expression in [hamiltonian] uses {shown(name)}")
         with located("planted"):
-            planted = FrozenHamiltonian(_planted(planted, parameters, qubits))
+            planted = FrozenHamiltonian(
+                with_settings(_planted(planted, parameters, qubits, unit), numbers)
+            )
+            _check_names(planted, [*swept, *starts, *numbers])
         learn, constant = _unknown_terms(learn, constant, qubits)
         learn_functions = check_flag(learn_functions, "learn.functions")
         is_model = step is not None and not (hamiltonian or learn or constant)
@@ -167,8 +189,8 @@ class Experiment(Setup):
             )
         if learn_noise is not None:
             learn_noise = check_flag(learn_noise, "learn.noise")
-        if duration is not None:
-            duration = check_positive(duration, "time.duration")
+        if efficiency is not None and check_positive(efficiency, "measurement.efficiency") > 1:
+            raise InputError(f"measurement.efficiency: must be at most 1, but is {efficiency}")
         if steps is not None:
             steps = check_integer(steps, "time.steps", maximum=MAX_STEPS)
         if is_model:
@@ -188,7 +210,10 @@ class Experiment(Setup):
             learn_errors=learn_errors,
             learn_functions=learn_functions,
             bases=_bases(bases),
-            intent=_intent(intent, is_model, step, qubits),
+            unit=unit,
+            settings=FrozenHamiltonian(settings),
+            efficiency=efficiency and float(efficiency),
+            intent=_intent(intent, is_model, step, qubits, numbers),
             budget=None if budget is None else check_positive(budget, "run.budget"),
             device=device or DeviceOptions(),
             qubits=qubits,
@@ -204,7 +229,7 @@ class Experiment(Setup):
             duration=duration,
             steps=steps,
             evolution=check_choice(evolution, EVOLUTIONS, "time.evolution"),
-            gamma=_rates(gamma, qubits, mode),
+            gamma=_rates(gamma, qubits, mode, unit),
             final=check_choice(final, ("projective", "weak"), "measurement.final"),
             mode=mode,
             ancillas=ancillas,
@@ -225,7 +250,7 @@ class Experiment(Setup):
             raise InputError('learn.time_offset: needs evolution = "continuous"')
         if self.learn_rates and self.learn_noise is False:
             raise InputError("learn.rates: learns noise, so learn.noise cannot be false")
-        if self.evolution != "continuous" or self.has_steps:
+        if (self.evolution != "continuous" or self.has_steps) and set(swept) <= set(numbers):
             given = zip(
                 ("hamiltonian", "planted", "planted"), (hamiltonian, *self.acting), strict=True
             )
@@ -236,10 +261,13 @@ class Experiment(Setup):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle lacks the later attributes."""
-        later = {"parameters": FrozenHamiltonian(), "learn_rates": (), "learn_errors": None}
-        vars(self).update(
-            later | {"learn_functions": False, "bases": ("Z",), "intent": None} | state
-        )
+        later: dict[str, Any] = {
+            "parameters": FrozenHamiltonian(),
+            "learn_rates": (),
+            "learn_errors": None,
+        }
+        later |= {"learn_functions": False, "bases": ("Z",), "intent": None, "unit": None}
+        vars(self).update(later | {"settings": FrozenHamiltonian(), "efficiency": None} | state)
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
@@ -297,14 +325,46 @@ def check_experiment(experiment: object) -> None:
         )
 
 
-def _planted(source: Any, parameters: Mapping[str, Parameter], qubits: int) -> dict[str, Any]:
+def check_runnable(experiment: Experiment) -> None:
+    """Outside data brings its own settings. A run or a simulation needs them given."""
+    with located("hamiltonian"):
+        _check_names(
+            experiment.hamiltonian,
+            [*experiment.parameters, *experiment.settings, "end", *unit_values(experiment.unit)],
+        )
+    if "end" in experiment.swept and experiment.evolution != "continuous":
+        raise InputError('hamiltonian: `end` can be simulated only under evolution = "continuous"')
+
+
+def _check_names(hamiltonian: Mapping[str, Any], known: Sequence[str]) -> None:
+    for term, value in hamiltonian.items():
+        for name in (n for n in getattr(value, "mentions", ()) if n not in known):
+            raise InputError(f"{term!r}: {unknown_name(name, value.text, known)}")
+
+
+def _settings(
+    source: Any, parameters: Mapping[str, Parameter], unit: str | None
+) -> dict[str, float]:
+    if not isinstance(source, Mapping | None):
+        raise InputError(f"settings: must map names to numbers, not be {shown(source)}")
+    numbers = {}
+    for given, value in (source or {}).items():
+        if (name := parameter_name(given)) in parameters or name in RESERVED_NAMES - {"end"}:
+            raise InputError(f"settings: {shown(given)} already has a meaning; choose another name")
+        numbers[name] = check_number(with_unit(value, f"settings.{name}", unit), f"settings.{name}")
+    return numbers
+
+
+def _planted(
+    source: Any, parameters: Mapping[str, Parameter], qubits: int, unit: str | None
+) -> dict[str, Any]:
     if not (parameters and isinstance(source, Mapping)):
         return with_values(as_hamiltonian(source, qubits), {})
     terms, values = {}, {}
     for key, value in source.items():
         name = parameter_name(key)
         if name in parameters:
-            values[name] = check_number(value, name)
+            values[name] = check_number(with_unit(value, name, unit), name)
         elif name.isidentifier() and not is_term(name):
             hint = suggestion(name, parameters)
             raise InputError(f"{shown(key)} is neither a term nor a parameter; {hint}")
@@ -342,19 +402,21 @@ def _unknown_terms(
     return varying, fixed
 
 
-def _rates(gamma: Any, qubits: int, mode: str) -> float | tuple[float, ...] | None:
+def _rates(
+    gamma: Any, qubits: int, mode: str, unit: str | None
+) -> float | tuple[float, ...] | None:
     place = "measurement.gamma"
     if gamma is None:
         if mode == "weak":
             raise InputError(f'{place}: is missing; give the rate, or set mode = "projective"')
         return None
     if isinstance(gamma, str) or not np.iterable(gamma):
-        return check_number(gamma, place, minimum=0)
+        return check_number(with_unit(gamma, place, unit), place, minimum=0)
     with located(place):
         listed = check_list(gamma, "one rate for each qubit")
     if len(listed) != qubits:
         raise InputError(f"{place}: has {counted(len(listed), 'rate')}, but qubits = {qubits}")
-    return tuple(check_number(rate, place, minimum=0) for rate in listed)
+    return tuple(check_number(with_unit(rate, place, unit), place, minimum=0) for rate in listed)
 
 
 def _step(step: Any) -> Any:
@@ -371,17 +433,19 @@ def _step(step: Any) -> Any:
     return tuple(step) if several else step
 
 
-def _intent(intent: Any, is_model: bool, step: Any, qubits: int) -> Any:
+def _intent(
+    intent: Any, is_model: bool, step: Any, qubits: int, numbers: Mapping[str, float]
+) -> Any:
     if intent is None:
         return None
     with located("intent"):
         if step is not None and not is_model:
             raise InputError("beside a step, [hamiltonian] already says what is intended")
-        return (
-            _step(intent)
-            if is_model
-            else FrozenHamiltonian(with_values(as_hamiltonian(intent, qubits), {}))
-        )
+        if is_model:
+            return _step(intent)
+        terms = with_settings(with_values(as_hamiltonian(intent, qubits), {}), numbers)
+        _check_names(terms, list(numbers))
+        return FrozenHamiltonian(terms)
 
 
 def _bases(bases: Any) -> tuple[str, ...]:

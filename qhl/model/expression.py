@@ -4,16 +4,19 @@ Every value is a float and there are no loops, so the time taken is bounded by t
 """
 
 import ast
+import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from qhl.errors import InputError, shown, suggestion
 from qhl.model.arrays import Floats
+from qhl.model.units import UNIT_NAMES
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
@@ -49,37 +52,64 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 
 
-# `end` is set aside for the time of the record being predicted.
-RESERVED_NAMES = frozenset({"t", "end", *_CONSTANTS, *_FUNCTIONS})
+# `end` is the time of the record being predicted.
+RESERVED_NAMES = frozenset({"t", "end", *_CONSTANTS, *_FUNCTIONS, *UNIT_NAMES})
+# A number with its unit is one factor, so that t/20 ns divides by both.
+_WITH_UNIT = re.compile(
+    rf"(?<![\w.])((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?) ?({'|'.join(UNIT_NAMES)}|µs)\b"
+)
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A formula in t, such as "1 + 0.5*cos(pi*t)", and the values of the parameters in it."""
+    """A formula in t, such as "1 + 0.5*cos(pi*t)". It holds the `values` of its parameters, and the
+    `settings` of its other names: units, `end`, and what was swept."""
 
     text: str
     values: tuple[tuple[str, float], ...] = ()
+    settings: tuple[tuple[str, float], ...] = ()
 
     def __post_init__(self) -> None:
-        if not self.values:  # names are checked when they get their values
-            self._evaluated(_parse(self.text), dict.fromkeys(self.names, 1.0), np.zeros(1))
+        if not (self.values or self.settings):
+            self._evaluated(_parse(self.text), dict.fromkeys(self.mentions, 1.0), np.zeros(1))
 
     def __call__(self, times: Floats) -> Floats:
-        return self._evaluated(_parse(self.text), dict(self.values), times)
+        known = dict(self.values + self.settings)
+        for name in (name for name in self.mentions if name not in known):
+            raise InputError(unknown_name(name, self.text, known))
+        return self._evaluated(_parse(self.text), known, times)
+
+    @property
+    def mentions(self) -> tuple[str, ...]:
+        """Every name but t and the constants."""
+        return _names(self.text)
+
+    @property
+    def is_steady(self) -> bool:
+        return not _has_time(_parse(self.text))
+
+    @property
+    def shaping(self) -> frozenset[str]:
+        """The names that meet t in more than a sum or a product, as a pulse's width does."""
+        return _shaping(_parse(self.text))
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return _names(self.text)
+        """Of its parameters."""
+        return tuple(name for name, _ in self.values)
 
     def bound(self, values: Mapping[str, float]) -> "Expression":
-        for name in (name for name in self.names if name not in values):
-            hint = suggestion(name, [*values, "t", "pi", "e"])
-            raise InputError(
-                f"the name {shown(name)} in {shown(self.text)} is not known; {hint} "
-                "(an unknown number goes into [parameters])"
-            )
-        pairs = tuple((name, float(values[name])) for name in self.names)
-        return Expression(self.text, pairs) if pairs != self.values else self
+        pairs = self._used(values)
+        return Expression(self.text, pairs, self.settings) if pairs != self.values else self
+
+    def set_to(self, settings: Mapping[str, float]) -> "Expression":
+        """A setting may be an array, with an entry for each time that will be asked for."""
+        pairs = self._used(settings)
+        return Expression(self.text, self.values, pairs) if pairs or self.settings else self
+
+    def _used(self, numbers: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
+        used: dict[str, Any] = {name: numbers[name] for name in self.mentions if name in numbers}
+        return tuple((n, v if isinstance(v, np.ndarray) else float(v)) for n, v in used.items())
 
     def _evaluated(self, tree: ast.expr, values: Mapping[str, float], times: Floats) -> Floats:
         try:
@@ -90,18 +120,38 @@ class Expression:
             raise InputError(f"{shown(self.text)} is not arithmetic in t: {error}") from None
 
 
+def unknown_name(name: str, text: str, known: Iterable[str]) -> str:
+    if name in UNIT_NAMES:
+        return f'{shown(text)} is in {name}, so it needs time.unit, as in unit = "us"'
+    hint = suggestion(name, [*known, "t", "pi", "e"])
+    return (
+        f"the name {shown(name)} in {shown(text)} is not known; {hint} (an unknown number goes "
+        "into [parameters], and a swept one into a column of the data, or into [settings])"
+    )
+
+
 @lru_cache(maxsize=4096)
 def edges(expression: Expression, end: float) -> Floats:
     """The times between 0 and `end` at which the formula may jump or kink."""
-    found = [np.zeros(0)]
-    for switch in _switches(expression.text):
-        cuts = np.linspace(0, end, _GRID + 1)[None]
-        for _ in range(_CUTS + 1):
-            sides = np.nan_to_num(expression._evaluated(switch, dict(expression.values), cuts))
-            row, place = (index[:_GRID] for index in np.nonzero(sides[:, 1:] != sides[:, :-1]))
-            cuts = np.linspace(cuts[row, place], cuts[row, place + 1], _PARTS + 1, axis=1)
-        found.append(cuts[:, 0])
-    return np.unique(np.concatenate(found))
+    numbers = expression.values + expression.settings
+    found = [
+        _switching_times(switch, tuple(pair for pair in numbers if pair[0] in _within(switch)), end)
+        for switch in _switches(expression.text)
+    ]
+    return np.unique(np.concatenate([np.zeros(0), *found]))
+
+
+@lru_cache(maxsize=16384)
+def _switching_times(
+    switch: ast.expr, numbers: tuple[tuple[str, float], ...], end: float
+) -> Floats:
+    cuts, names = np.linspace(0, end, _GRID + 1)[None], _CONSTANTS | dict(numbers)
+    for _ in range(_CUTS + 1):
+        with np.errstate(all="ignore"):
+            sides = np.nan_to_num(_evaluate(switch, names | {"t": cuts}, 0) + 0 * cuts)
+        row, place = (index[:_GRID] for index in np.nonzero(sides[:, 1:] != sides[:, :-1]))
+        cuts = np.linspace(cuts[row, place], cuts[row, place + 1], _PARTS + 1, axis=1)
+    return cuts[:, 0]
 
 
 @lru_cache(maxsize=4096)
@@ -117,7 +167,7 @@ def _switches(text: str) -> tuple[ast.expr, ...]:
                 yield from map(ordered, [left, *others], others)
                 yield from map(ordered, others, [left, *others])  # for an edge at 0 itself
             case ast.Call(func=ast.Name(id="min" | "max"), args=arguments):
-                yield ordered(*arguments)
+                yield from (ordered(*pair) for pair in combinations(arguments, 2))
             case ast.Call(func=ast.Name(id="abs" | "sign" | "step"), args=[argument]):
                 yield from (ordered(argument, ast.Constant(0)), ordered(ast.Constant(0), argument))
             case ast.Call(func=ast.Name(id="floor" | "ceil")):
@@ -128,9 +178,30 @@ def _switches(text: str) -> tuple[ast.expr, ...]:
     return tuple(switch for node in ast.walk(_parse(text)) for switch in within(node))
 
 
+@lru_cache(maxsize=16384)
+def _has_time(tree: ast.AST) -> bool:
+    return any(getattr(node, "id", "") == "t" for node in ast.walk(tree))
+
+
 @lru_cache(maxsize=4096)
+def _shaping(tree: ast.expr) -> frozenset[str]:
+    match tree:
+        case ast.BinOp(left=left, op=ast.Add() | ast.Sub() | ast.Mult(), right=right):
+            return _shaping(left) | _shaping(right)
+        case ast.BinOp(left=part, op=ast.Div(), right=right) if not _has_time(right):
+            return _shaping(part)
+        case ast.UnaryOp(operand=part):
+            return _shaping(part)
+    return frozenset(_within(tree) if _has_time(tree) else ())
+
+
 def _names(text: str) -> tuple[str, ...]:
-    nodes = list(ast.walk(_parse(text)))
+    return _within(_parse(text))
+
+
+@lru_cache(maxsize=16384)
+def _within(tree: ast.expr) -> tuple[str, ...]:
+    nodes = list(ast.walk(tree))
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     named = {node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called}
     return tuple(sorted(named - {"t", *_CONSTANTS}))
@@ -142,6 +213,7 @@ def _parse(text: str) -> ast.expr:
         raise InputError(f"the expression is longer than {MAX_LENGTH:,} characters")
     # ^ must become ** before parsing, or it would bind more loosely than +.
     source = " ".join(text.replace("^", "**").replace("−", "-").replace("·", "*").split())
+    source = _WITH_UNIT.sub(r"(\1*\2)", source)
     if "#" in source:
         raise InputError(f"{shown(text)} is not arithmetic in t: it holds a '#'")
     try:
@@ -181,6 +253,8 @@ def _evaluate(node: ast.expr, names: Mapping[str, Any], depth: int) -> Any:
                 hint = suggestion(name, _FUNCTIONS)
                 raise InputError(f"the function {shown(name)} is not known; {hint}")
             count, function = _FUNCTIONS[name]
+            if count == 2 < len(arguments):
+                return reduce(function, map(value, arguments))
             if len(arguments) != count:
                 raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}")
             return function(*map(value, arguments))

@@ -81,6 +81,16 @@ def with_values(hamiltonian: Hamiltonian, values: Mapping[str, float]) -> dict[s
     return bound
 
 
+def with_settings(
+    hamiltonian: Hamiltonian, settings: Mapping[str, float]
+) -> dict[str, Coefficient]:
+    """With these values for the units and the swept settings that its expressions name."""
+    return {
+        term: value.set_to(settings) if isinstance(value, Expression) else value
+        for term, value in hamiltonian.items()
+    }
+
+
 def hamiltonian_edges(parts: Iterable[Hamiltonian], end: float) -> Floats:
     """The times up to `end` at which any coefficient is known to jump or kink."""
     found = [coefficient_edges(value, end) for part in parts for value in part.values()]

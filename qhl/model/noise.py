@@ -73,10 +73,18 @@ class Readout:
     width: float = 0.2
 
 
+@dataclass(frozen=True)
+class Amplifier:
+    """A property of a voltage trace's sample, gain·z + offset + noise. It stays below `most`."""
+
+    width: float
+    most: float = math.inf
+
+
 # A negative gain would mirror the state, and so pass for a Hamiltonian of the other sign.
 _MOST_LOSS = 0.99
 
-CHANNELS: dict[str, Decay | Turn | Readout] = {
+CHANNELS: dict[str, Decay | Turn | Readout | Amplifier] = {
     "relaxation": Decay("idle", transverse=0.5, longitudinal=1, rest=1),
     # Relaxation under an echo, which holds the qubit upside down for half the time.
     "flipping": Decay("idle", transverse=0.5, longitudinal=1),
@@ -94,10 +102,15 @@ CHANNELS: dict[str, Decay | Turn | Readout] = {
     "weak_offset": Readout(direct=False, within="weak_loss"),
     "direct_loss": Readout(direct=True, most=_MOST_LOSS),
     "direct_offset": Readout(direct=True, within="direct_loss"),
+    # The noise fixes gain²/η closely. In logarithms that valley is straight.
+    "log_gain": Amplifier(width=1.0),
+    "log_efficiency": Amplifier(width=1.5, most=0.0),
+    "trace_offset": Amplifier(width=1.0),
 }
 DECAYS = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Decay)}
 TURNS = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Turn)}
 READOUTS = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Readout)}
+AMPLIFIER = {name: kind for name, kind in CHANNELS.items() if isinstance(kind, Amplifier)}
 ROTATIONS = ("term", "gate", "basis")
 # The decays of any data, which may also be learned as functions of time.
 RATES = ("relaxation", "dephasing", "depolarizing")
@@ -147,7 +160,7 @@ class Noise:
     def acting(self) -> list[Channel]:
         """The channels that change the state."""
         stray = dict.fromkeys(term for imprint in self.imprints.values() for term in imprint)
-        own = (c for c in self.levels if c.kind not in (*READOUTS, STEP_DETUNING))
+        own = (c for c in self.levels if c.kind not in (*READOUTS, *AMPLIFIER, STEP_DETUNING))
         return [*own, *(Channel("stray", term) for term in stray)]
 
     def readouts(self, qubits: int) -> dict[str, Floats]:
@@ -187,6 +200,16 @@ def vague_noise(setup: Setup, duration: float) -> Noise:
     return Noise(dict.fromkeys(channels, 0.0), widths)
 
 
+def amplifier_noise(setup: Setup, duration: float) -> Noise:
+    """The same for voltage traces, which have an amplifier in place of an ancilla."""
+    plain = vague_noise(replace(setup, evolution="continuous"), duration)
+    levels = {channel: 0.0 for channel in plain.levels if not channel.kind.startswith("weak")}
+    for qubit in np.flatnonzero(setup.monitoring).tolist():
+        levels |= {on(name, qubit): 0.0 for name in AMPLIFIER}
+        levels[on("log_efficiency", qubit)] = math.log(setup.efficiency or 1.0)
+    return Noise(levels, {channel: vague_width(channel.kind, duration) for channel in levels})
+
+
 def vague_width(name: str, duration: float) -> float:
     kind = CHANNELS[name]
-    return kind.width / (1 if isinstance(kind, Readout) or kind.when == "start" else duration)
+    return kind.width / (duration if getattr(kind, "when", "start") != "start" else 1)

@@ -11,6 +11,7 @@ import numpy as np
 
 from qhl.errors import InputError, check_number, located, shown, suggestion
 from qhl.model.arrays import Floats
+from qhl.model.coefficients import with_unit
 from qhl.model.expression import RESERVED_NAMES, Expression, edges
 from qhl.model.hamiltonian import INSTANT, Hamiltonian
 from qhl.model.terms import is_term
@@ -28,7 +29,7 @@ class Parameter:
     max: float = math.inf
 
 
-def as_parameters(source: Any) -> dict[str, Parameter]:
+def as_parameters(source: Any, unit: str | None = None) -> dict[str, Parameter]:
     """From a mapping of names to a start, or to a mapping with start, min and max."""
     if source is None:
         return {}
@@ -44,7 +45,7 @@ def as_parameters(source: Any) -> dict[str, Parameter]:
         if name in parameters:
             raise InputError(f"{name}: is given twice")
         with located(name):
-            parameters[name] = _parameter(value)
+            parameters[name] = _parameter(value, unit)
     return parameters
 
 
@@ -97,7 +98,8 @@ def parameter_slopes(
         sides = np.nan_to_num([above(times) - here, here - below(times)], nan=np.inf)
         gentler = np.where(np.abs(sides[0]) < np.abs(sides[1]), *sides)
         slopes[:, column] = np.where(np.abs(gentler) < 1e300, gentler, 0) / nudge * weights
-        if len(marks) and len(own := edges(formula, end)) and len(moved := edges(above, end)):
+        moves_edges = len(marks) and name in formula.shaping
+        if moves_edges and len(own := edges(formula, end)) and len(moved := edges(above, end)):
             at = own[np.abs(own - times[marks, None]).argmin(axis=1)]
             jump = np.nan_to_num(formula(at - instant) - formula(at + instant))
             shift = moved[np.abs(moved - at[:, None]).argmin(axis=1)] - at
@@ -105,18 +107,18 @@ def parameter_slopes(
     return slopes
 
 
-def _parameter(value: Any) -> Parameter:
+def _parameter(value: Any, unit: str | None) -> Parameter:
     if isinstance(value, Parameter):
         return value
     if not isinstance(value, Mapping):
-        return Parameter(check_number(value, "the start"))
+        return Parameter(check_number(with_unit(value, "the start", unit), "the start"))
     keys, numbers = ("start", "min", "max"), {}
     for given, number in value.items():
         key = str(given).strip().lower()
         if key not in keys:
             raise InputError(f"unknown key {shown(given)}; {suggestion(key, keys)}")
         if (key, number) not in (("min", -math.inf), ("max", math.inf)):
-            numbers[key] = check_number(number, key)
+            numbers[key] = check_number(with_unit(number, key, unit), key)
     if "start" not in numbers:
         raise InputError("start: is missing")
     found = Parameter(**numbers)

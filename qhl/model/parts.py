@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import networkx as nx
 
-from qhl.model.coefficients import parameter_names
+from qhl.model.coefficients import parameter_names, swept_names
 from qhl.model.experiment import Experiment
 from qhl.model.graphs import qubit_graph
 from qhl.model.noise import Channel, Noise
@@ -90,6 +90,7 @@ def restricted(setup: AnySetup, qubits: Qubits) -> AnySetup:
 
     hamiltonian = within(setup.hamiltonian)
     names = {name for value in hamiltonian.values() for name in parameter_names(value)}
+    swept = {name for value in hamiltonian.values() for name in swept_names(value)}
     rates = (rate.split() for rate in setup.learn_rates)
     changes: dict[str, Any] = {
         "qubits": len(qubits),
@@ -106,6 +107,7 @@ def restricted(setup: AnySetup, qubits: Qubits) -> AnySetup:
         "gamma": tuple(setup.monitoring[list(qubits)].tolist()),
         "learn_errors": setup.errors and "listed",
         "learn_functions": False,
+        "settings": {name: value for name, value in setup.settings.items() if name in swept},
     }
     if setup.step is not None:
         from qhl.gates.own_step import OwnStep, text_within

@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from qhl.errors import InputError
 from qhl.model.arrays import Floats, Integers
-from qhl.model.coefficients import parameter_names
+from qhl.model.coefficients import parameter_names, swept_names
 from qhl.model.expression import Expression
 from qhl.model.graphs import qubit_graph
-from qhl.model.hamiltonian import Hamiltonian, coefficient_table
+from qhl.model.hamiltonian import Hamiltonian, coefficient_table, with_settings
 from qhl.model.options import LocalOptions
 from qhl.model.parameters import Parameter
 from qhl.model.rotations import Rotation
+from qhl.model.units import unit_values
 
 # An angle that no error bar would hide, and that the crest of a resolved wave stays below.
 _MISSED_AREA = 0.03
@@ -51,6 +52,9 @@ class Setup:
     learn_errors: str | None
     learn_functions: bool
     bases: tuple[str, ...]
+    unit: str | None
+    settings: Mapping[str, float]
+    efficiency: float | None
 
     @property
     def errors(self) -> str | None:
@@ -114,6 +118,16 @@ class Setup:
     @cached_property
     def parametric_terms(self) -> tuple[str, ...]:
         return tuple(term for term, value in self.hamiltonian.items() if parameter_names(value))
+
+    @cached_property
+    def swept(self) -> tuple[str, ...]:
+        """The names that differ from row to row of the data, `end` among them."""
+        return tuple(dict.fromkeys(n for v in self.hamiltonian.values() for n in swept_names(v)))
+
+    def at_settings(self, settings: Mapping[str, float]) -> "Setup":
+        numbers = {**self.settings, **settings}
+        hamiltonian = with_settings(self.hamiltonian, unit_values(self.unit) | numbers)
+        return replace(self, hamiltonian=hamiltonian, settings=numbers)
 
     @cached_property
     def unknown_terms(self) -> tuple[str, ...]:

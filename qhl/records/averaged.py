@@ -1,7 +1,7 @@
 """Averaged records, as a table with a row for each measured mean."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,15 @@ from numpy.typing import ArrayLike
 
 from qhl.errors import InputError, counted, located, shown
 from qhl.model.arrays import Flags, Floats, Integers
+from qhl.model.hamiltonian import FrozenHamiltonian
 from qhl.model.probes import eigenstates, parse_probe
 
 AXES = "XYZ"
 Z_AXIS = 2
+
+
+ROW_ARRAYS = ("probe_index", "qubit", "axis", "time", "z", "stderr", "shots")
+NOTHING: Any = FrozenHamiltonian()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +30,9 @@ class Records:
         axis: The measured Pauli: 0, 1 or 2 for X, Y or Z.
         z: The estimate of its expectation value, already divided by sin θ.
         stderr, shots: NaN where unknown.
+        columns: A table's further columns by name, such as a setting that was swept.
+        units: Those that the table gave, for "time" and for its further columns.
+        signal: Whether `z` is only linear in the expectation value, as a voltage is.
     """
 
     probes: tuple[str, ...]
@@ -35,6 +43,9 @@ class Records:
     z: Floats
     stderr: Floats
     shots: Floats
+    columns: Mapping[str, Any] = NOTHING
+    units: Mapping[str, str] = NOTHING
+    signal: bool = False
 
     @classmethod
     def from_columns(
@@ -71,8 +82,8 @@ class Records:
 
     def select(self, rows: Flags | Integers) -> "Records":
         """The chosen rows."""
-        columns = {name: value[rows] for name, value in vars(self).items() if name != "probes"}
-        return Records(self.probes, **columns)
+        own = {name: getattr(self, name)[rows] for name in ROW_ARRAYS}
+        return replace(self, **own, columns={name: c[rows] for name, c in self.columns.items()})
 
 
 def checked_records(
@@ -143,3 +154,9 @@ def used_axes(records: Records, along_z: Flags) -> Iterator[list[set[str]]]:
         for code in np.unique((3 * records.qubit + records.axis)[records.probe_index == index]):
             used[code // 3].add(AXES[code % 3])
         yield used
+
+
+def outcome_stderr(mean: Floats, shots: Floats) -> Floats:
+    """The standard error of a mean of ±1. Two imagined shots keep it above zero at mean = ±1."""
+    shrunk = np.clip(mean, -1, 1) * shots / (shots + 2)
+    return np.sqrt((1 - shrunk**2) / shots)

@@ -6,20 +6,29 @@ from qhl.errors import InputError, counted, shown
 from qhl.model.arrays import Floats
 from qhl.model.experiment import Experiment, check_experiment
 from qhl.model.measurement import step_strengths
-from qhl.records.averaged import AXES, Z_AXIS, Records, records_from_grid
+from qhl.records.averaged import AXES, Z_AXIS, Records, outcome_stderr, records_from_grid
+from qhl.records.counts import Counts, marginal_records
 from qhl.records.shots import Shots
+from qhl.records.traces import Traces, average_traces, with_final_apart
 
 _BITS_AT_ONCE = 1 << 24
 
+Measured = Records | Shots | Counts | Traces
 
-def average_shots(shots: Shots | Records, experiment: Experiment) -> Records:
+
+def average_shots(shots: Measured, experiment: Experiment) -> Records:
     """The record mean(x)/sin θ of every probe, step and qubit that was read.
 
-    Records, which `simulate` and `read_data` may return, are returned as they are.
+    Records, which `simulate` and `read_data` may return, are returned as they are. Counts give
+    each qubit's own means, and Traces the mean of each sample.
     """
     check_experiment(experiment)
     if isinstance(shots, Records):
         return shots
+    if isinstance(shots, Counts):
+        return marginal_records(shots)
+    if isinstance(shots, Traces):
+        return average_traces(with_final_apart(shots, experiment), experiment)
     if not isinstance(shots, Shots):
         raise InputError(f"shots: must be Shots, not {shown(shots)}; read_data makes them")
     if (shots.steps, shots.qubits) != (experiment.step_count, experiment.qubits):
@@ -58,9 +67,3 @@ def records_from_means(
     return records_from_grid(
         probes, experiment.record_times, means / strengths, stderr, counts, axes
     )
-
-
-def outcome_stderr(mean: Floats, shots: Floats) -> Floats:
-    """The standard error of a mean of ±1. Two imagined shots keep it above zero at mean = ±1."""
-    shrunk = np.clip(mean, -1, 1) * shots / (shots + 2)
-    return np.sqrt((1 - shrunk**2) / shots)

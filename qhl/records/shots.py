@@ -39,7 +39,7 @@ class Shots:
         if array.dtype.kind not in "biuf":
             raise InputError(f"bits: must be numbers, not of type {array.dtype}")
         _, count, steps, qubits = array.shape
-        names = _probe_names(probes, len(array), qubits)
+        names = probe_names(probes, len(array), qubits)
         for index, block in enumerate(array):
             wrong = (block != 0) & (block != 1)
             if wrong.any():
@@ -52,7 +52,7 @@ class Shots:
         """From one Qiskit counts dictionary per probe, keyed by the `rec` register's bits."""
         if isinstance(counts, Mapping):
             counts = [counts]
-        names = _probe_names(probes, len(counts), None)
+        names = probe_names(probes, len(counts), None)
         qubits = len(names[0].split())
         if any(len(name.split()) != qubits for name in names):
             raise InputError("probes: they differ in their number of qubits")
@@ -125,7 +125,7 @@ def join_shots(parts: Sequence[Shots]) -> Shots:
     return Shots(first.probes, first.steps, first.qubits, tuple(map(np.concatenate, blocks)))
 
 
-def _probe_names(probes: Iterable[str], count: int, qubits: int | None) -> tuple[str, ...]:
+def probe_names(probes: Iterable[str], count: int, qubits: int | None) -> tuple[str, ...]:
     with located("probes"):
         listed = [probes] if isinstance(probes, str) else probes
         names = tuple(parse_probe(probe, qubits) for probe in listed)

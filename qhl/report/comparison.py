@@ -9,9 +9,9 @@ from qhl.estimate.settings import SIGNIFICANCE
 from qhl.files.disk import StrPath, as_path, write_atomically
 from qhl.model.arrays import Floats
 from qhl.model.chip_map import ChipMap
+from qhl.report.chip_map import Mark, chip_figure
 from qhl.report.differences import Gap, gap_figure
 from qhl.report.plots import ShownFigure
-from qhl.report.survey import Mark, chip_figure
 from qhl.report.text import aligned, p_text, with_error
 
 _MOST_ROWS = 25

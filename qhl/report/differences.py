@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qhl.estimate.estimate import Estimate
 from qhl.model.arrays import Floats
-from qhl.report.plots import BLUE, GREY, RED, ShownFigure, draw_panel, panel_grid, tidy
+from qhl.report.plots import BLUE, GREY, RED, ShownFigure, draw_panel, panel_grid, rate_figure, tidy
 from qhl.report.text import ranked
 
 _ROWS_PER_COLUMN, _MOST_COLUMNS, _MOST_PANELS = 40, 4, 12
@@ -116,3 +116,12 @@ def _draw_curve(axes: Axes, gap: Gap, times: Floats) -> None:
     axes.fill_between(times, low, high, color=gap.color, alpha=0.22, linewidth=0)
     axes.plot(times, gap.values, color=gap.color, linewidth=1.6, marker="o" * (len(times) == 1))
     axes.axhline(0, color="black", linewidth=1, linestyle="--")
+
+
+def difference_figure(estimate: Estimate) -> ShownFigure:
+    if not estimate.terms:
+        return rate_figure(estimate)
+    steady = steady_terms(estimate)
+    means = estimate_gaps(estimate, steady)
+    curves = estimate_gaps(estimate, [term for term in estimate.terms if term not in steady])
+    return gap_figure(means, curves, estimate.times, gap_label(estimate))

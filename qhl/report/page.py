@@ -10,7 +10,7 @@ import jinja2
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.settings import SIGNIFICANCE
 from qhl.model.chip_map import spell_qubits
-from qhl.report import differences, graph, plots, survey, text
+from qhl.report import chip_map, differences, graph, plots, survey, text
 
 _PANELS_PER_FIGURE = 8
 _ROWS_AT_FIRST = 20
@@ -74,6 +74,7 @@ def _answer(estimate: Estimate) -> dict[str, Any]:
     rows = text.table_rows(estimate)
     return {
         "estimate": estimate,
+        "header": text.table_header(estimate).cells(),
         "headline": text.headline(estimate),
         "goodness": text.goodness_text(estimate),
         "remarks": text.remarks(estimate),
@@ -89,7 +90,7 @@ def _survey(estimate: Estimate) -> dict[str, Any]:
     return {
         "estimate": estimate,
         "headline": survey.survey_headline(estimate),
-        "map": _image(survey.survey_figure(estimate)),
+        "map": _image(chip_map.survey_figure(estimate)),
         "header": header,
         "rows": rows[:_ROWS_AT_FIRST],
         "more_rows": rows[_ROWS_AT_FIRST:],

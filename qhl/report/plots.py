@@ -16,6 +16,7 @@ from qhl.estimate.likelihood.observations import observable_names
 from qhl.model.measurement import weak_strength
 from qhl.records.averaged import Records
 from qhl.records.residuals import expected_ranges, misfits
+from qhl.records.settings import column_key
 
 BLUE, RED, GREY = "#1f6fb2", "#c8402a", "#777777"
 _MOST_SERIES = 6
@@ -84,6 +85,27 @@ def coefficient_figure(estimate: Estimate, terms: Sequence[str]) -> ShownFigure:
     return figure
 
 
+def chosen_figure(estimate: Estimate, terms: Sequence[str], axes: Any) -> Figure:
+    """On the user's axes, if any: one for all the terms, or one for each."""
+    if not terms and estimate.rates:
+        return rate_figure(estimate)
+    if axes is None:
+        return coefficient_figure(estimate, terms)
+    panels: list[Axes] = list(np.ravel(axes))
+    if len(panels) == 1 and len(terms) > 1:
+        for index, term in enumerate(terms):
+            draw_coefficient(panels[0], estimate, term, f"C{index}")
+        panels[0].legend()
+    elif len(panels) < len(terms):
+        raise InputError(f"axes: {len(panels)} are too few for {len(terms)} terms")
+    else:
+        for panel, term in zip(panels, terms, strict=False):
+            draw_panel(panel, estimate, term)
+    figure = panels[0].get_figure(root=True)
+    assert figure is not None
+    return figure
+
+
 def rate_figure(estimate: Estimate) -> ShownFigure:
     figure, panels = panel_grid(len(estimate.rates))
     for axes, (name, rate) in zip(panels, estimate.rates.items(), strict=True):
@@ -101,15 +123,21 @@ def record_figure(estimate: Estimate, most: int = 12) -> ShownFigure:
     records = _records(estimate)
     names, observable = observable_names(records)
     misses = ((records.z - estimate.fitted) / np.nan_to_num(records.stderr, nan=1.0)) ** 2
-    probes, rows_of = np.unique(records.probe_index, return_inverse=True)
-    worst = probes[np.argsort(-np.bincount(rows_of, misses) / np.bincount(rows_of))][:most]
+    # A sweep has a panel for each probe and setting, but `end` is the time itself.
+    swept = [
+        key for name in estimate.experiment.swept if (key := column_key(name)) in records.columns
+    ]
+    keys = np.column_stack([records.probe_index, *(records.columns[key] for key in swept)])
+    groups, rows_of = np.unique(keys, axis=0, return_inverse=True)
+    worst = np.argsort(-np.bincount(rows_of, misses) / np.bincount(rows_of))[:most]
     by_series = np.bincount(observable, misses) / np.bincount(observable)
     series = np.sort(np.argsort(-by_series)[:_MOST_SERIES])
     figure, panels = panel_grid(len(worst), 4 if len(worst) > 9 else 3)
     handles = {}
-    for axes, probe in zip(panels, worst, strict=True):
+    for axes, group in zip(panels, worst, strict=True):
         for color, which in enumerate(series):
-            rows = np.flatnonzero((records.probe_index == probe) & (observable == which))
+            rows = np.flatnonzero((rows_of == group) & (observable == which))
+            rows = rows[np.argsort(records.time[rows], kind="stable")]
             if len(rows) == 0:
                 continue
             dots = rows[:: math.ceil(len(rows) / _MOST_POINTS)]
@@ -119,8 +147,12 @@ def record_figure(estimate: Estimate, most: int = 12) -> ShownFigure:
             )  # fmt: skip
             line = axes.plot(records.time[rows], estimate.fitted[rows], f"C{color}", linewidth=1.1)
             handles[f"⟨{names[which]}⟩"] = line[0]
-        label = records.probes[probe]
-        tidy(axes, label if len(label) < 33 else f"probe {probe}")
+        probe = records.probes[int(groups[group, 0])]
+        label = [probe if len(probe) < 33 else f"probe {groups[group, 0]:.0f}"]
+        label += [
+            f"{name} = {value:.4g}" for name, value in zip(swept, groups[group, 1:], strict=True)
+        ]
+        tidy(axes, ", ".join(label))
     figure.legend(
         handles.values(), handles, loc="upper right", ncols=6, frameon=False, borderaxespad=0
     )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from qhl.errors import counted
 from qhl.estimate.estimate import Difference, Estimate, NoiseEstimate
 from qhl.model.terms import support
+from qhl.model.units import SECONDS, frequency_unit, unit_text
 
 _MOST_ROWS, _MOST_LIFETIMES = 25, 6
 # Weaker correlations change an error bar by less than a seventh.
@@ -20,6 +21,10 @@ class Row(NamedTuple):
     difference: str
     p_value: str
     verdict: str
+    frequency: str = ""
+
+    def cells(self) -> list[str]:
+        return [*self[:3], *[self.frequency] * bool(self.frequency), *self[3:6]]
 
 
 def with_error(value: float, stderr: float, sign: str = "") -> str:
@@ -48,14 +53,32 @@ def ranked(estimate: Estimate) -> list[Difference]:
     return sorted(estimate.differences, key=rank)
 
 
+def _frequency_scale(estimate: Estimate) -> tuple[str, float]:
+    """The unit that suits the largest term, and a coefficient of 1 in it."""
+    if estimate.experiment.unit is None:
+        return "", 0.0
+    hertz = 1 / (math.pi * SECONDS[estimate.experiment.unit])
+    name, size = frequency_unit(
+        hertz * max((abs(d.learned) for d in estimate.differences), default=0)
+    )
+    return name, hertz / size
+
+
+def _frequency(entry: Difference, scale: float) -> str:
+    size_stderr = entry.size_stderr and scale * entry.size_stderr
+    return _learned(scale * entry.learned, scale * entry.stderr, size_stderr) if scale else ""
+
+
 def table_header(estimate: Estimate) -> Row:
+    frequency = f"f, {unit}" if (unit := _frequency_scale(estimate)[0]) else ""
     if estimate.experiment.errors:
-        return Row("term", "on qubits", "coefficient", "mrad per step", "p", "")
-    return Row("term", "programmed", "learned", "difference", "p", "")
+        return Row("term", "on qubits", "coefficient", "mrad per step", "p", "", frequency)
+    return Row("term", "programmed", "learned", "difference", "p", "", frequency)
 
 
 def table_rows(estimate: Estimate) -> list[Row]:
     """A circuit's errors have their physical qubits and their angle, as nothing was programmed."""
+    scale = _frequency_scale(estimate)[1]
     if estimate.experiment.errors:
         angles, places = (
             estimate.angles,
@@ -69,6 +92,7 @@ def table_rows(estimate: Estimate) -> list[Row]:
                 with_error(1e3 * angles[entry.term][0], 1e3 * angles[entry.term][1], "+"),
                 p_text(entry.p_value),
                 _verdict(entry, estimate),
+                _frequency(entry, scale),
             )
             for entry in ranked(estimate)
         ]
@@ -80,6 +104,7 @@ def table_rows(estimate: Estimate) -> list[Row]:
             with_error(entry.difference, entry.stderr, "+") if entry.size_stderr is None else "",
             p_text(entry.p_value),
             _verdict(entry, estimate),
+            _frequency(entry, scale),
         )
         for entry in ranked(estimate)
     ]
@@ -161,6 +186,14 @@ def remarks(estimate: Estimate) -> list[str]:
     learned = (
         [f"The evolution outlasts the data's times by {with_error(*offset)}."] if offset else []
     )
+    if (unit := estimate.experiment.unit) and estimate.terms:
+        pairs = any(term.count("Z") == term.count(" ") + 1 == 2 for term in estimate.terms)
+        learned.append(
+            f"Coefficients are in rad/{unit_text(unit)}, and f is coefficient/π: H = 2π·f·term/2, "
+            "as for a Rabi frequency or a detuning."
+            + " The conditional shift of a ZZ is 2·f."
+            * pairs
+        )
     for name, rate in estimate.rates.items():
         ends = (with_error(rate.values[k], rate.stderr[k]) for k in (0, rate.values.argmax(), -1))
         learned.append("The rate {} starts at {}, peaks at {} and ends at {}.".format(name, *ends))
@@ -221,9 +254,13 @@ def cost_lines(cost: Mapping[str, float]) -> list[str]:
 
 
 def summary_text(estimate: Estimate) -> str:
-    rows = [table_header(estimate), *table_rows(estimate)]
+    rows = [row.cells() for row in (table_header(estimate), *table_rows(estimate))]
     hidden = len(rows) - 1 - _MOST_ROWS
-    lines = aligned(rows[: _MOST_ROWS + 1], "<>>>><") if estimate.terms else []
+    lines = (
+        aligned(rows[: _MOST_ROWS + 1], "<" + ">" * (len(rows[0]) - 2) + "<")
+        if estimate.terms
+        else []
+    )
     lines += [f"… and {counted(hidden, 'term')} more"] * (hidden > 0)
     if named := parameter_rows(estimate):
         lines += ["", *aligned([("parameter", "start", "learned", ""), *named], "<>><")]

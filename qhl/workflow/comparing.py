@@ -10,8 +10,8 @@ from qhl.estimate.inference.changes import change_p_value, seen_through, shapes_
 from qhl.estimate.inference.survey import is_trusted
 from qhl.files.disk import StrPath
 from qhl.model.chip_map import spell_qubits
+from qhl.report.chip_map import Mark, patch_parts
 from qhl.report.comparison import Change, Comparison
-from qhl.report.survey import Mark, patch_parts
 from qhl.result import Result
 from qhl.workflow.using import read_result
 

@@ -21,7 +21,7 @@ from qhl.circuits.published import published_noise
 from qhl.circuits.readout import choose_readers
 from qhl.circuits.tiling import Tiling
 from qhl.errors import InputError, counted
-from qhl.estimate.inference.warnings import missed_pulses
+from qhl.estimate.inference.warnings import bare_frequencies, missed_pulses
 from qhl.files.device_files import DEVICE, DeviceRecord, load_device, save_device
 from qhl.model.chip_map import ChipMap
 from qhl.model.copies import monitoring_on
@@ -185,7 +185,8 @@ def placement_text(compiled: Compiled) -> str:
 
 
 def device_cautions(compiled: Compiled, cost: Mapping[str, float]) -> list[str]:
-    cautions = missed_pulses(compiled.experiment) * compiled.experiment.on_hardware
+    experiment = compiled.experiment
+    cautions = (missed_pulses(experiment) + bare_frequencies(experiment)) * experiment.on_hardware
     if compiled.wiring.why_no_echo:
         cautions.append(f"The readout is not echoed, because {compiled.wiring.why_no_echo}.")
     if cost["duration / shortest T2"] > 1:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
-from qhl.circuits.steps import with_step_text
+from qhl.circuits.step_text import with_step_text
 from qhl.errors import InputError, counted
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.fit import estimate
@@ -29,8 +29,9 @@ from qhl.machine import using
 from qhl.model.chip_map import spell_qubits
 from qhl.model.experiment import Experiment
 from qhl.model.noise import Noise
+from qhl.progress import showing
 from qhl.records.averaged import Records
-from qhl.records.averaging import average_shots
+from qhl.records.averaging import Measured, average_shots
 from qhl.records.shots import Shots
 from qhl.result import Result, write_result
 from qhl.workflow.patches import fit_examined, fit_patches, on_patch
@@ -45,6 +46,7 @@ def fit(
     add_terms: bool | None = None,
     out: StrPath | None = None,
     executor: Executor | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """Reconstruct H(t) from data.
 
@@ -56,6 +58,7 @@ def fit(
         add_terms: Add the terms that the model seems to lack, one by one, until it fits.
         out: A folder for coefficients.csv, summary.json and report.html.
         executor: Runs the heavy work, in place of this machine's threads.
+        progress: Show the stage of a long fit. By default it is on a terminal or in a notebook.
     """
     path = as_path(data, "data") if isinstance(data, str | os.PathLike) else None
     out = None if out is None else as_path(out, "out")
@@ -70,7 +73,7 @@ def fit(
         if chosen.step is not None:
             chosen = with_step_text(chosen)
         check_something_unknown(chosen)
-    with using(executor):
+    with using(executor), showing(progress):
         if run and out is not None and out.resolve() == run.folder.resolve():
             if changed := first_change(run.experiment, _as_it_ran(run, chosen)):
                 raise InputError(
@@ -114,6 +117,7 @@ def _remarks() -> Iterator[list[str]]:
         logger.removeFilter(keep)
 
 
+@showing(None)
 def fit_run(
     run: Run, experiment: Experiment, *, save: bool, problems: Sequence[str] = ()
 ) -> Result:
@@ -166,7 +170,7 @@ def describe_source(source: str) -> str:
 
 
 def fit_data(
-    data: Records | Shots,
+    data: Measured,
     experiment: Experiment,
     origin: dict[str, str],
     noise: Noise | None = None,
@@ -175,9 +179,9 @@ def fit_data(
 
 
 def _as_result(
-    found: Estimate, data: Records | Shots, experiment: Experiment, origin: dict[str, str]
+    found: Estimate, data: Measured, experiment: Experiment, origin: dict[str, str]
 ) -> Result:
-    size = f"{data.total:,} shots" if isinstance(data, Shots) else f"{len(data):,} records"
+    size = f"{len(data):,} records" if isinstance(data, Records) else f"{data.total:,} shots"
     provenance = origin | {
         "size": f"{size} of {counted(len(data.probes), 'probe')}" + " a patch" * bool(found.chip),
         "method": found.method,
@@ -189,7 +193,7 @@ def _as_result(
     return replace(whole, patches=patches)
 
 
-def _digests(data: Records | Shots, experiment: Experiment) -> dict[str, str]:
+def _digests(data: Measured, experiment: Experiment) -> dict[str, str]:
     return fingerprints(experiment, average_shots(data, experiment))
 
 

@@ -17,6 +17,7 @@ from qhl.machine import in_processes
 from qhl.model.chip_map import ChipMap
 from qhl.model.copies import monitoring_on
 from qhl.model.experiment import Experiment
+from qhl.progress import counting
 from qhl.records.averaged import Records
 from qhl.records.shots import Shots
 from qhl.workflow.examining import examine
@@ -49,7 +50,7 @@ def fit_patches(taken: Sequence[Taken], experiment: Experiment, chip: ChipMap) -
     work = partial(_fit_patch, experiment.blinded(), len(taken))
     answers = (in_processes if len(taken) >= settings.MANY_PARTS else map)(work, taken)
     fitted, failed = [], {}
-    for (*_, device), answer in zip(taken, answers, strict=True):
+    for (*_, device), answer in zip(taken, counting(answers, len(taken), "patch"), strict=True):
         if isinstance(answer, Estimate):
             fitted.append(answer)
         elif device:

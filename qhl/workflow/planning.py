@@ -10,14 +10,14 @@ from qhl.circuits.costs import forecast_seconds, shots_per_job
 from qhl.circuits.experiment import circuit_bodies
 from qhl.circuits.physical import Wiring
 from qhl.circuits.published import published_noise
-from qhl.circuits.steps import with_step_text
+from qhl.circuits.step_text import with_step_text
 from qhl.errors import InputError, check_positive
 from qhl.estimate.inference.warnings import missed_pulses
 from qhl.estimate.methods import check_fit_is_possible, choose_method, obstacle
 from qhl.files.disk import StrPath
 from qhl.files.resuming import split_shots
 from qhl.machine import single_threaded_blas
-from qhl.model.experiment import Experiment
+from qhl.model.experiment import Experiment, check_runnable
 from qhl.model.graphs import interaction_degree, neighborhood_graph
 from qhl.model.noise import Noise
 from qhl.planning.forecast import forecast_errors, forecast_parts, recommend
@@ -65,6 +65,7 @@ def plan(
     """
     chosen = as_experiment(experiment, backend=backend, shots=shots, seed=seed)
     with in_file_of(experiment):
+        check_runnable(chosen)
         chosen = with_probes(with_step_text(chosen))
         probes, terms, notes = circuit_probes(chosen), chosen.unknown_terms, []
         check_fit_is_possible(chosen.setup(), len(probes), chosen.shots)

@@ -6,14 +6,14 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from qhl.circuits.steps import with_step_text
+from qhl.circuits.step_text import with_step_text
 from qhl.errors import InputError, located, shown
 from qhl.estimate.methods import check_fit_is_possible
 from qhl.files.disk import StrPath
 from qhl.files.experiment_file import read_experiment
 from qhl.files.resuming import Request
 from qhl.files.run_directory import is_run, open_run
-from qhl.model.experiment import Experiment
+from qhl.model.experiment import Experiment, check_runnable
 from qhl.model.options import ProbeDesign
 from qhl.planning.probes import choose_probes, with_probes
 
@@ -63,6 +63,9 @@ def run_request(
             chosen = replace(chosen, probes=stored.experiment.probes)
     stored_step = open_run(folder).experiment.step if folder and is_run(folder) else None
     with in_file_of(experiment):
+        check_runnable(chosen)
+        if chosen.efficiency is not None:
+            raise InputError("measurement.efficiency: is for voltage traces; use simulate and fit")
         chosen = with_probes(with_step_text(chosen, stored_step))
         check_fit_is_possible(chosen.setup(), len(choose_probes(chosen)), chosen.shots)
     return Request(chosen, design)

@@ -8,16 +8,17 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from qhl.circuits.steps import with_step_text
+from qhl.backends.traces import sample_traces
+from qhl.circuits.step_text import with_step_text
 from qhl.errors import InputError, QhlError, check_list, located
 from qhl.files.disk import StrPath, as_path
-from qhl.files.export import export_circuits
 from qhl.files.run_directory import open_run
 from qhl.machine import spread, using
-from qhl.model.experiment import Experiment
+from qhl.model.experiment import Experiment, check_runnable
 from qhl.planning.probes import with_probes
 from qhl.records.averaged import Records
 from qhl.records.shots import Shots
+from qhl.records.traces import Traces
 from qhl.result import Result
 from qhl.workflow.fitting import fit_run
 from qhl.workflow.jobs import collect, start
@@ -88,10 +89,12 @@ def simulate(
     noise_model: Any = None,
     executor: Executor | None = None,
     progress: bool = False,
-) -> Shots | Records:
+    traces: bool | None = None,
+) -> Shots | Records | Traces:
     """The data that `run` would fit, from a simulator. The arguments are those of `run`.
 
     The backend "model" returns Records for continuous evolution, or where shots would be too many.
+    With `traces`, or by default if the experiment has an `efficiency`, it gives voltage Traces.
     """
     chosen = as_experiment(experiment, backend=backend, shots=shots, seed=seed)
     if chosen.on_hardware:
@@ -99,7 +102,10 @@ def simulate(
     if chosen.device.tile:
         raise InputError("device.tile: gives data for each patch, so use run, which fits them all")
     with in_file_of(experiment):
+        check_runnable(chosen)
         chosen = with_probes(with_step_text(chosen))
+        if chosen.efficiency is not None if traces is None else traces:
+            return sample_traces(chosen)
         source, _ = make_source(chosen, noise_model=noise_model)
     with using(executor):
         return sample_in_memory(chosen, source, progress)
@@ -128,4 +134,6 @@ def sweep(
 
 def export(experiment: Experiment | StrPath, out: StrPath) -> list[Path]:
     """Write the experiment's circuits as probe-000.qasm, … (OpenQASM 3) and as circuits.qpy."""
+    from qhl.files.export import export_circuits  # it loads Qiskit
+
     return export_circuits(as_experiment(experiment), as_path(out, "out"))

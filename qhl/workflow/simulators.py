@@ -3,27 +3,22 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from qhl.backends.aer import aer_source
-from qhl.backends.fake import fake_source
 from qhl.backends.model import model_source
-from qhl.backends.parts import by_parts
-from qhl.backends.samplers import sampler_backend, sampler_source
 from qhl.backends.source import Batch, Source, scaled
-from qhl.circuits.compiler import Compiled
 from qhl.errors import InputError, QhlError
 from qhl.files.batches import joined_batches, save_batch
 from qhl.files.disk import check_folder, locked, write_atomically
 from qhl.files.resuming import Request, new_run, plan_run
 from qhl.files.run_directory import Run, is_run, open_run, save_run
-from qhl.machine import require_memory
 from qhl.model.experiment import Experiment
-from qhl.planning.probes import circuit_probes
 from qhl.records.averaged import Records
 from qhl.records.shots import Shots
-from qhl.workflow.devices import compile_for, remember_device, simulated_device
 from qhl.workflow.progress import progress_bar
+
+if TYPE_CHECKING:
+    from qhl.circuits.compiler import Compiled
 
 
 def make_source(
@@ -33,32 +28,15 @@ def make_source(
     sampler: Any = None,
     noise_model: Any = None,
     pass_manager: Any = None,
-) -> tuple[Source, Compiled | None]:
+) -> tuple[Source, "Compiled | None"]:
     if noise_model is not None and (sampler is not None or experiment.backend != "aer"):
         raise InputError('noise_model: applies to the backend "aer" alone, with no sampler')
-    backend = None if sampler is None else sampler_backend(sampler)
-    has_chip = experiment.on_device if sampler is None else getattr(backend, "coupling_map", None)
-    if pass_manager is not None and not has_chip:
-        raise InputError("pass_manager: applies only to a fake or real device")
-    if experiment.device.tile and (sampler is not None or not has_chip):
-        raise InputError("device.tile: needs the backend fake_<device> or ibm_<device>")
-    if experiment.backend == "model" and sampler is None:
+    if experiment.backend == "model" and not (sampler or pass_manager or experiment.device.tile):
         earlier = open_run(folder).manifest.source if folder and is_run(folder) else None
         return model_source(experiment, earlier), None
-    outcomes = len(circuit_probes(experiment)) * experiment.step_count * experiment.qubits
-    require_memory(outcomes * experiment.shots / 4, "the shots", "lower run.shots")
-    if not has_chip:
-        if sampler is None and noise_model is None:
-            return by_parts(experiment, aer_source), None
-        own = (
-            sampler_source(experiment, sampler) if sampler else aer_source(experiment, noise_model)
-        )
-        return own, None
-    if sampler is not None:
-        compiled = compile_for(experiment, backend, folder, pass_manager, fast_readout=False)
-        return sampler_source(experiment, sampler, compiled), compiled
-    compiled = compile_for(experiment, simulated_device(experiment, folder), folder, pass_manager)
-    return fake_source(compiled), compiled
+    from qhl.workflow.circuit_sources import circuit_source  # it loads Qiskit
+
+    return circuit_source(experiment, folder, sampler, noise_model, pass_manager)
 
 
 def sample_into(folder: Path, request: Request, progress: bool, **options: Any) -> None:
@@ -70,6 +48,8 @@ def sample_into(folder: Path, request: Request, progress: bool, **options: Any) 
         run = plan_run(folder, request, source.identity, source.batch_size)
         save_run(run)
         if compiled is not None:
+            from qhl.workflow.devices import remember_device
+
             remember_device(folder, compiled)
         # qhl cannot ask an unknown sampler what became of a job, and it may have been paid for.
         marker = folder / "sampler-was-running"

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from qhl.circuits.steps import with_step_text
+from qhl.circuits.step_text import with_step_text
 from qhl.errors import InputError
 from qhl.files.device_files import load_device
 from qhl.files.disk import StrPath, as_path, write_atomically

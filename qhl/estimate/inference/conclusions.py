@@ -64,7 +64,8 @@ def conclude(method: str, optima: Optima, data: Data, said: list[str]) -> Estima
     doubts = verdict.warnings + ([warnings.not_converged(fit.failure)] if fit.failure else [])
     doubts += [warnings.too_fast(fast)] if fast else []
     doubts += [warnings.step_detunings(omitted)] if omitted else []
-    doubts += [blindspot.message for blindspot in blindspots] + warnings.poor_readouts(noise)
+    doubts += [blindspot.message for blindspot in blindspots]
+    doubts += [] if data.records.signal else warnings.poor_readouts(noise)
     notes = verdict.notes + ([warnings.during_readout(apart)] if apart else [])
     if setup.errors and (combinations := list(unamplified(setup))):
         notes.append(warnings.unamplified(combinations))

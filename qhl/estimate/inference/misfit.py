@@ -86,7 +86,11 @@ def weigh_misfit(
         for entry in missing:
             setup = with_term(setup, entry.term, varies=entry.varies)
         wide = _refitted(wide, data, setup)
-        freed = [*(entry.term for entry in missing), *_clear_causes(wide, own)]
+        known = fit.likelihood.unknowns.setup.unknown_terms
+        names = (
+            f"a change of {e.term}" if e.varies and e.term in known else e.term for e in missing
+        )
+        freed = [*names, *_clear_causes(wide, own)]
     unknowns, excess = wide.likelihood.unknowns, excess_variance(wide.goodness)
     wider = own if wide is fit else curves(unknowns, wide.smoothed, wide.vector)
     effects: list[Effect] | None = []

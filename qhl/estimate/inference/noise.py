@@ -44,6 +44,8 @@ def in_units(channel: Channel, value: float, stderr: float, unknowns: Unknowns) 
     scale, unit = 1.0, ""
     if name.endswith("loss"):
         name, value = name.replace("loss", "gain"), 1 - value
+    elif name.startswith("log_"):
+        name, value, stderr = name.removeprefix("log_"), np.exp(value), np.exp(value) * stderr
     elif name == "outcome_phase":
         scale, unit = 2 * unknowns.setup.dt, "rad"
     elif name in _FREQUENCIES and noise.clock:
@@ -55,7 +57,7 @@ def in_units(channel: Channel, value: float, stderr: float, unknowns: Unknowns) 
         if noise.clock:
             echoed = on("flipping", qubit) in noise.levels
             scale, unit = 1e6 * (noise.clock.gates if echoed else sum(noise.clock)), "µs"
-    return NoiseEstimate(name, qubit, scale * value, scale * stderr, partner, unit)
+    return NoiseEstimate(name, qubit, float(scale * value), float(scale * stderr), partner, unit)
 
 
 def _lifetimes(fit: Fit, own: Curves, seconds: float) -> Iterator[NoiseEstimate]:

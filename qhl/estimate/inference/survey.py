@@ -19,13 +19,17 @@ def is_trusted(patch: Estimate) -> bool:
 def worst_difference(patch: Estimate) -> Difference | None:
     """The largest significant one, or else the largest that is known at all."""
     known = [entry for entry in patch.differences if entry.p_value is not None]
-    return max(known, key=lambda d: (d.significant, difference_size(patch, d)), default=None)
+    return max(
+        known, key=lambda d: (d.significant, difference_size(patch, d), -d.stderr), default=None
+    )
 
 
 def difference_size(patch: Estimate, entry: Difference) -> float:
-    """Its rms over the window."""
+    """The least that it surely is, so that a poorly known term does not pass for a large one: its
+    rms over the window, with two standard errors taken off."""
     row = patch.terms.index(entry.term)
-    return float(np.sqrt(np.mean((patch.values[row] - patch.programmed[row]) ** 2)))
+    least = np.abs(patch.values[row] - patch.programmed[row]) - 2 * patch.stderr[row]
+    return float(np.sqrt(np.mean(np.fmax(least, 0) ** 2)))
 
 
 def surveyed(setup: Setup, patches: Sequence[Estimate], chip: ChipMap, failed: int) -> Estimate:

@@ -15,6 +15,7 @@ from qhl.estimate.inference.posterior import Curves
 from qhl.estimate.solve.descent import either, least_of
 from qhl.estimate.solve.settling import Fit
 from qhl.model.arrays import Floats
+from qhl.progress import stage
 from qhl.records.residuals import stray_records
 
 
@@ -31,6 +32,7 @@ class Verdict(NamedTuple):
     notes: list[str]
 
 
+@stage("testing the model")
 def judge(fit: Fit, own: Curves, data: Data, fitted: Floats) -> Verdict:
     unknowns, goodness = fit.likelihood.unknowns, fit.goodness
     missing, p_value, test, doubts = _tests(fit)

@@ -1,6 +1,7 @@
 """What a result says about its own limits."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +24,7 @@ NO_CORRELATION = (
     "they do, the error bars may be too small."
 )
 NO_SCORE_TEST = "The qubits are too densely coupled to look for terms that the model lacks."
-NO_MIXTURE_TEST = "The problem is too large to test its averages for leakage or a short T2*."
+NO_MIXTURE_TEST = "This fit was not tested for leakage or a short T2*."
 NO_SCATTER = "There are too few records to take errors from their scatter; give stderr or shots."
 
 
@@ -126,6 +127,39 @@ def unamplified(combinations: Sequence[str]) -> str:
     return (
         f"Repetition cannot tell {listed(combinations)} from a turn of the probes and reads, "
         "as such an error does not add up over the steps. Its size rests on their being exact."
+    )
+
+
+def colored_noise(correlations: Mapping[int, float], dt: float) -> list[str]:
+    said = []
+    for qubit, echo in correlations.items():
+        cause = "as from a filter that takes out slow changes"
+        if echo > 0:
+            memory = -1 / np.log(min(echo, 0.99))
+            cause = (
+                f"as from a narrow amplifier with a time constant of about {memory * dt:.2g}. "
+                f"Average each {int(np.ceil(10 * memory))} samples into one, or undo the filter"
+            )
+        said.append(
+            f"Qubit {qubit}'s noise is not white: neighboring samples have a correlation of "
+            f"{echo:.2f}, {cause}."
+        )
+    return said
+
+
+def bare_frequencies(setup: Setup) -> list[str]:
+    texts = {term: getattr(value, "text", "") for term, value in setup.hamiltonian.items()}
+    bare = [term for term, text in texts.items() if "Hz" in text and not re.search("pi|π", text)]
+    return [
+        f"A frequency in {listed(bare or [''])} has no π beside it. 1 MHz is 10⁶ rad/s here, "
+        "so a Rabi frequency or a detuning of 1 MHz is written pi*1 MHz."
+    ] * bool(bare)
+
+
+def coarse_samples(turn: float) -> str:
+    return (
+        f"A qubit may turn by {turn:.2g} radians within one sample, which the filter takes at its "
+        "middle. That can bias the coefficients by some percent; sample more finely."
     )
 
 

@@ -17,6 +17,7 @@ from qhl.estimate.solve.settling import Fit, settle
 from qhl.model.arrays import Floats
 from qhl.model.parts import coupling_graph
 from qhl.model.setup import Setup
+from qhl.progress import stage
 
 
 class Enlarged(NamedTuple):
@@ -27,6 +28,7 @@ class Enlarged(NamedTuple):
     note: str
 
 
+@stage("larger windows")
 def enlarged(fit: Fit[WindowLikelihood]) -> Enlarged:
     """Go on to larger windows, until the bias that is left is slight or a further size too slow.
 

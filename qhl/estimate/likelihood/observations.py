@@ -10,13 +10,13 @@ from qhl.estimate import settings
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.measurement import weak_strength
 from qhl.model.setup import Setup
-from qhl.records.averaged import AXES, Z_AXIS, Records
-from qhl.records.averaging import outcome_stderr
+from qhl.records.averaged import AXES, Z_AXIS, Records, outcome_stderr
+from qhl.records.settings import pooled_columns, row_settings
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """One row for each probe, time, qubit and axis, sorted in that order.
+    """One row for each probe, setting, time, qubit and axis, sorted in that order.
 
     Attributes:
         records: The rows. `stderr` is known in all of them or in none.
@@ -79,11 +79,17 @@ def observe(records: Records, experiment: Setup) -> Observations:
             f"lasted the median spacing, {_gap(times):.3g}. A stderr column avoids that guess."
         )
 
+    sweep, setting = row_settings(records, experiment)
     key = np.ravel_multi_index(
-        (records.probe_index, step, records.qubit, records.axis),
-        (len(records.probes), len(times), qubits, 3),
+        (records.probe_index, setting, step, records.qubit, records.axis),
+        (len(records.probes), len(sweep), len(times), qubits, 3),
     )
     _, first, group, repeats = np.unique(key, True, True, True)
+    if pooled_by := pooled_columns(records, experiment, first, group):
+        warnings.append(
+            f"Rows that differ in {', '.join(pooled_by)} were pooled as repeats. If that was "
+            "swept, name it in an expression, or fit its values one by one."
+        )
     # Counted repeats are pooled by their shots: weights from their own z would bias the mean.
     all_counted = np.bincount(group, ~counted) == 0
     weight = np.where(all_counted[group], records.shots, np.nan_to_num(stderr**-2.0, nan=1.0))
@@ -113,7 +119,8 @@ def _check_range(records: Records, strength: Floats, stderr: Floats) -> None:
         raise InputError(
             f"z: is {records.z[row]:g} for probe {records.probes[records.probe_index[row]]}, qubit "
             f"{records.qubit[row]} at t = {records.time[row]:g}; it must be an expectation value, "
-            "from −1 to 1, and not a count or a percentage"
+            "from −1 to 1, and not a count or a percentage; name a population p1, and a voltage "
+            "signal"
         )
 
 
@@ -148,7 +155,7 @@ def _time_grid(given: Floats, experiment: Setup) -> tuple[Floats, Integers]:
 def _strengths(records: Records, experiment: Setup, times: Floats, step: Integers) -> Floats:
     """sin θ of each row. What cannot have been measured weakly was measured projectively."""
     dt = experiment.dt if experiment.has_steps else _gap(times)
-    weak = weak_strength(experiment.monitoring, dt)[records.qubit]
+    weak = weak_strength((experiment.efficiency or 1) * experiment.monitoring, dt)[records.qubit]
     end = experiment.duration or times[-1]
     last = (experiment.final == "projective") & (end - times[step] < settings.TIME_TOLERANCE * dt)
     return np.where(last | (weak == 0) | (records.axis != Z_AXIS), 1.0, weak)

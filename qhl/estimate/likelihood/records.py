@@ -22,7 +22,7 @@ from qhl.estimate.solve.linear import Quadratic, assembled
 from qhl.estimate.unknowns import Unknowns
 from qhl.machine import spread
 from qhl.model.arrays import Floats, Integers
-from qhl.records.averaging import outcome_stderr
+from qhl.records.averaged import outcome_stderr
 
 Whiteners = tuple[tuple[Integers, Floats], ...]
 
@@ -245,7 +245,7 @@ class RecordLikelihood:
     def _whiteners(self, vector: Floats, predicted: Floats) -> Whiteners:
         observations = self.model.observations
         records, strength = observations.records, observations.strength
-        groups = records.probe_index
+        groups = records.probe_index + len(records.probes) * self.model.sweep.index
         if self.model.slope_region is not None:
             groups = groups * (records.qubit.max() + 1) + records.qubit
         if np.bincount(groups).max() > settings.MOST_CORRELATED_ROWS:

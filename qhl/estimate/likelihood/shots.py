@@ -50,12 +50,11 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SingleShots:
-    """What the exact likelihood and that of windows share. `measured` (step, qubit) selects the
-    outcomes that count."""
+    """What the likelihoods of bits and of voltage traces share. `measured` (step, qubit) selects
+    the outcomes that count."""
 
     unknowns: Unknowns
-    schedule: Schedule
-    shots: Shots
+    shots: Any
     measured: Flags
     blur: float
     # The search asks for the same few costs again and again.
@@ -93,11 +92,7 @@ class SingleShots:
 
     def thinned(self, count: int) -> Self:
         """With about `count` shots, spread evenly over the run."""
-        stride = self.shots.total // count
-        if stride <= 1:
-            return self
-        packed = tuple(block[::stride] for block in self.shots.packed)
-        return replace(self, shots=replace(self.shots, packed=packed))
+        raise NotImplementedError
 
     def foreseen(self, vector: Floats, known: int, wanted: int) -> int:
         return wanted  # monitoring keeps each filter on track
@@ -118,6 +113,27 @@ class SingleShots:
             self._costs[vector.tobytes()], self._tallied[vector.tobytes()] = self._tally(vector)
         return self._tallied[vector.tobytes()]
 
+    def _log_likelihood(self, vector: Floats) -> float:
+        raise NotImplementedError
+
+    def _tally(self, vector: Floats) -> tuple[float, list[Innovations]]:
+        """The cost, and the innovations."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class SingleBits(SingleShots):
+    """What the exact likelihood and that of windows share."""
+
+    shots: Shots
+    schedule: Schedule
+
+    def thinned(self, count: int) -> Self:
+        if (stride := self.shots.total // count) <= 1:
+            return self
+        packed = tuple(block[::stride] for block in self.shots.packed)
+        return replace(self, shots=replace(self.shots, packed=packed))
+
     def slopes(self, vector: Floats) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
         """As `prepare_pass` takes them."""
         unknowns, qubit = self.unknowns, np.indices(self.measured.shape)[1].ravel()
@@ -128,16 +144,9 @@ class SingleShots:
             unknowns.readout_slopes("offset", qubit, direct),
         )
 
-    def _log_likelihood(self, vector: Floats) -> float:
-        raise NotImplementedError
-
-    def _tally(self, vector: Floats) -> tuple[float, list[Innovations]]:
-        """The cost, and the innovations."""
-        raise NotImplementedError
-
 
 @dataclass(frozen=True, eq=False)
-class ShotLikelihood(SingleShots):
+class ShotLikelihood(SingleBits):
     """Exact, from one filter of all qubits. `weights` are each probe's shots', for these chances
     of each ancilla's `leakage`."""
 
@@ -341,4 +350,4 @@ def exact_likelihood(unknowns: Unknowns, shots: Shots, blur: float) -> ShotLikel
     """For shots whose direct reads are already blurred."""
     schedule = trotter_schedule(unknowns.setup, unknowns.channels)
     plan = build_filter(unknowns.setup, unknowns.channels, schedule, shots.probes)
-    return ShotLikelihood(unknowns, schedule, shots, plan.strengths > 0, blur, plan)
+    return ShotLikelihood(unknowns, shots, plan.strengths > 0, blur, schedule, plan)

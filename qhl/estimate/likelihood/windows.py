@@ -19,7 +19,7 @@ from qhl.dynamics.schedule import schedule_amounts, trotter_schedule
 from qhl.dynamics.windows import Cutout, Window, cut_channels, cut_out, make_windows
 from qhl.estimate import settings
 from qhl.estimate.likelihood.innovations import Innovations, tally_innovations
-from qhl.estimate.likelihood.shots import SingleShots, predicted_outcomes, shot_blocks
+from qhl.estimate.likelihood.shots import SingleBits, predicted_outcomes, shot_blocks
 from qhl.estimate.solve.linear import Matrix, Quadratic, assembled
 from qhl.estimate.unknowns import Constant, Unknowns
 from qhl.machine import spread, summed
@@ -27,6 +27,7 @@ from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.measurement import step_strengths
 from qhl.model.noise import Noise, vague_width
 from qhl.model.parts import coupling_graph
+from qhl.progress import counting
 from qhl.records.shots import Shots, split_by_qubits
 
 
@@ -53,7 +54,7 @@ class Scores(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class WindowLikelihood(SingleShots):
+class WindowLikelihood(SingleBits):
     """With `trials`, each pass also serves the search for those terms and the sandwich errors,
     since a second pass through large windows would double the time of a fit."""
 
@@ -109,8 +110,10 @@ class WindowLikelihood(SingleShots):
         tasks, random = self._tasks(vector, slopes=True), np.random.default_rng(0)
         totals, (joint, apart) = [], np.zeros((2, groups, grouped))
 
+        answers = counting(spread(partial(_score_sums, groups), tasks), len(tasks), "window")
+
         def blocks() -> Iterator[tuple[Integers, Floats, Floats]]:
-            for task, sums in zip(tasks, spread(partial(_score_sums, groups), tasks), strict=True):
+            for task, sums in zip(tasks, answers, strict=True):
                 totals.append(sums[0])
                 own = task.columns[task.columns < grouped]
                 joint[:, own] += sums[3][:, : len(own)]
@@ -168,7 +171,7 @@ def window_likelihood(unknowns: Unknowns, shots: Shots, blur: float, size: int) 
     schedule, measured = trotter_schedule(setup, unknowns.channels), step_strengths(setup) > 0
     read = measured[:-1].any(axis=0) | measured[-1]
     windows = (w for w in make_windows(coupling_graph(setup), size) if read[[*w.centers]].any())
-    return WindowLikelihood(unknowns, schedule, shots, measured, blur, tuple(windows))
+    return WindowLikelihood(unknowns, shots, measured, blur, schedule, tuple(windows))
 
 
 def _prepared(task: _Task) -> Pass | None:

@@ -1,5 +1,6 @@
 """Damped Gauss-Newton descent on any likelihood, under a fixed prior."""
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol, Self
@@ -21,6 +22,7 @@ from qhl.estimate.solve.linear import (
 )
 from qhl.estimate.unknowns import Unknowns
 from qhl.model.arrays import Floats
+from qhl.progress import stage
 
 Stop = Literal["arrived", "stalled", "ran out of steps"]
 
@@ -65,13 +67,13 @@ class Likelihood(Protocol):
     ) -> Mixtures | None:
         """Of `unknowns.with_trials(terms)`, for sizes near those `expected`. None if too large."""
 
-    def until(self, step: int, vector: Floats) -> Self:
+    def until(self, step: int, vector: Floats) -> "Likelihood":
         """The likelihood of the data up to this record time alone, good enough near `vector`."""
 
     def foreseen(self, vector: Floats, known: int, wanted: int) -> int:
         """The last record time, up to `wanted`, that a fit until `known` still roughly predicts."""
 
-    def screening(self) -> Self:
+    def screening(self) -> "Likelihood":
         """A cheaper part of the data: what costs too much there costs too much in all of it."""
 
     def reweighted(self, vector: Floats, fitted: float) -> Self:
@@ -123,17 +125,20 @@ def descend(
     prior: Prior,
     aim: float,
     center: Floats | float = 0.0,
+    bar: float = np.inf,
 ) -> Descent:
     """Go on from `quadratic` until the optimum is within √aim standard errors.
 
     With vector = center + F·u, a step solves (1 + FᵀIF + λ·FᵀMF)·δu = Fᵀ·score − u within the
     limits. M measures it in the unknowns' own scales, and λ grows until the objective falls.
+    It gives up on getting below the cost `bar` once its pace shows that it will not.
     """
     unknowns, limits, factor = likelihood.unknowns, likelihood.limits, stacked(prior)
     metric = sandwich(factor, sparse.diags_array(unknowns.scales**-2.0).tocsr())
     center = center + np.zeros(unknowns.size)
     rows, floor, damping, moves = limits.rows @ factor, limits.floor - limits.rows @ center, 0.0, 0
     whitened: Floats | None = None
+    costs = deque([np.inf], settings.PACE_MOVES + 1)
     while True:
         curvature = sandwich(factor, quadratic.information)
         newton = cholesky_plus_identity(curvature)
@@ -148,6 +153,11 @@ def descend(
             # What the data leaves open may lie along a curve, from which a straight step strays.
             best = quadratic.point if unknowns.named else best
             return Descent(quadratic, best, objective, remaining, force, moves, "arrived")
+        costs.append(quadratic.cost)
+        if 0 < settings.CATCHING_UP * (costs[0] - costs[-1]) < costs[-1] - bar:
+            return Descent(
+                quadratic, quadratic.point, objective, remaining, force, moves, "stalled"
+            )
         if whitened is None:
             # The point may come from another prior: start from its nearest match under this one.
             # Named parameters stay, since one that the data leaves open may not move on its own.
@@ -176,7 +186,8 @@ def descend(
             stop: Stop = "stalled" if moves < settings.MOVES else "ran out of steps"
             return Descent(quadratic, quadratic.point, reached, remaining, force, moves, stop)
         whitened, reached, damping, moves = trial, found, damping / 8, moves + 1
-        quadratic = likelihood.quadratic(center + factor @ whitened)
+        with stage(f"step {moves + 1}"):
+            quadratic = likelihood.quadratic(center + factor @ whitened)
 
 
 def _held(unknowns: Unknowns) -> Floats:

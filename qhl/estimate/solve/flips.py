@@ -11,6 +11,7 @@ from scipy import optimize
 from qhl.estimate import settings
 from qhl.estimate.unknowns import Function, Unknowns
 from qhl.model.arrays import Floats
+from qhl.model.coefficients import swept_names
 from qhl.model.symmetry import as_signs, avoiding, echelon, exact_symmetries, mirrors
 from qhl.model.terms import commute, factors, flipped_qubits
 from qhl.records.averaged import Records, used_axes
@@ -28,6 +29,8 @@ def sign_groups(unknowns: Unknowns, records: Records) -> tuple[list[int], list[F
         fixed |= (terms[bit] in setup.gate_terms) << bit
         if terms[bit] in setup.parametric_terms:
             named |= 1 << bit
+        elif swept_names(setup.hamiltonian.get(terms[bit], 0.0)):
+            fixed |= 1 << bit
         elif terms[bit] not in setup.varying_terms:
             fixed |= bool(np.ptp(row) if bit < count else row.any()) << bit
     possible = avoiding(exact_symmetries(terms, used_axes(records, along_z)), fixed)

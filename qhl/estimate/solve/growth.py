@@ -7,6 +7,7 @@ import numpy as np
 from qhl.estimate import settings
 from qhl.estimate.solve.descent import Likelihood, descend
 from qhl.model.arrays import Floats
+from qhl.progress import stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,8 @@ def grow(growth: Growth, attempt: int = 0) -> tuple[Floats, float]:
             least = min(wanted, known + 1 + int(known * pace / 8))
             step = max(least, span.foreseen(vector, known, wanted))
             span = span if step == wanted else likelihood.until(step, vector)
-        quadratic = span.quadratic(vector)
-        end = descend(span, quadratic, unknowns.prior(size), aim, size * wander)
+        with stage(f"searching up to record time {step} of {last}"):
+            end = descend(span, span.quadratic(vector), unknowns.prior(size), aim, size * wander)
         seen = end.quadratic.information.diagonal()[: unknowns.free_size] + 1e-300
         power = np.sum(seen * end.best[: len(seen)] ** 2) / (seen.sum() + 1e-300)
         size = min(np.sqrt(power + unknowns.duration**-2), unknowns.widest)

@@ -14,6 +14,7 @@ from qhl.estimate.solve.settling import Fit, Kind, deviance, settle
 from qhl.estimate.solve.starts import scanned_starts
 from qhl.model.arrays import Floats
 from qhl.model.symmetry import as_signs
+from qhl.progress import stage
 from qhl.records.averaged import Records
 
 
@@ -29,6 +30,7 @@ class Optima(NamedTuple, Generic[Kind]):
     unexplored: bool
 
 
+@stage("trying other optima")
 def weigh_rivals(fit: Fit[Kind], records: Records, growth: Growth) -> Optima[Kind]:
     """Scan any parameters, grow the windows again while that finds more, and try other signs."""
     judge, unknowns = fit.likelihood, fit.likelihood.unknowns
@@ -44,8 +46,9 @@ def weigh_rivals(fit: Fit[Kind], records: Records, growth: Growth) -> Optima[Kin
     def follow(start: Floats) -> bool:
         """Whether it leads to another valley, and not a hopeless one. A good optimum is kept."""
         prior = _reopened(best := leader(), start)
-        end = descend(judge, judge.quadratic(start), prior, settings.SPAN_SLACK / 2).best
-        new, behind = is_new(end), judge.cost(end) - judge.cost(best.vector)
+        bar = judge.cost(best.vector) + settings.RIVAL_SLACK
+        end = descend(judge, judge.quadratic(start), prior, settings.SPAN_SLACK / 2, bar=bar).best
+        new, behind = is_new(end), judge.cost(end) - bar + settings.RIVAL_SLACK
         if not new or behind > settings.RIVAL_SLACK:
             return new and behind < settings.HOPELESS
         rival = settle(judge, end, prior)

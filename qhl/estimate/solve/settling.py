@@ -13,6 +13,7 @@ from qhl.estimate.solve.descent import Goodness, Likelihood, descend
 from qhl.estimate.solve.linear import Prior, Quadratic, gaussian, marginals
 from qhl.estimate.unknowns import Function, Unknowns
 from qhl.model.arrays import Floats
+from qhl.progress import stage
 
 Kind = TypeVar("Kind", bound=Likelihood)
 
@@ -92,6 +93,7 @@ def smooth_all(unknowns: Unknowns, quadratic: Quadratic, prior: Prior) -> Smooth
     return Smoothed(quadratic, prior, found, smoothings)
 
 
+@stage("settling")
 def settle(likelihood: Kind, vector: Floats, prior: Prior, aim: float = 0.0) -> Fit[Kind]:
     """Alternate between smoothing, descending and weighting the data, until none of them moves.
     By default the `aim` in χ² is loose, since the quadratic bridges the last of the way."""

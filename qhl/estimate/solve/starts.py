@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from qhl.estimate import settings
-from qhl.estimate.solve.descent import Likelihood, descend
+from qhl.estimate.solve.descent import Descent, Likelihood, descend
 from qhl.estimate.solve.growth import Growth, grow
 from qhl.estimate.solve.settling import Fit, Kind, deviance, settle
 from qhl.estimate.unknowns import TIME_OFFSET, Function, Unknowns
@@ -121,10 +121,11 @@ def _best_ends(likelihood: Likelihood, starts: list[Floats], span: float) -> lis
         else member.prior(unknowns.widest)
         for member in unknowns.members
     ]
-    ends = [
-        descend(likelihood, likelihood.quadratic(start), prior, settings.SPAN_SLACK)
-        for start in filter(unknowns.feasible, starts)
-    ]
+    ends: list[Descent] = []
+    for start in filter(unknowns.feasible, starts):
+        bar = min((end.quadratic.cost for end in ends), default=np.inf) + settings.RIVAL_SLACK
+        quadratic = likelihood.quadratic(start)
+        ends.append(descend(likelihood, quadratic, prior, settings.SPAN_SLACK, bar=bar))
     kept: list[Floats] = []
     for end in sorted(ends, key=lambda end: end.objective):
         gaps = (unknowns.changes(end.best) - unknowns.changes(other) for other in kept)
