@@ -150,7 +150,7 @@ def test_a_users_seeded_sampler_gets_fresh_numbers_for_each_probe(make):
 
 def test_a_users_sampler_gives_bits_in_our_order():
     made = replace(BASE, hamiltonian={"X0": 0.0}, gamma=0, probes=["Z0- Z1- Z2+"])
-    shots, _ = sampler_source(made, SamplerV2()).draw(3, np.random.SeedSequence(0), lambda _: None)
+    shots, *_ = sampler_source(made, SamplerV2()).draw(3, np.random.SeedSequence(0), lambda _: None)
     assert shots.bits(0)[0].tolist() == [[0, 0, 0]] * 4 + [[1, 1, 0]]
 
 

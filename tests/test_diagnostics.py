@@ -1,5 +1,4 @@
 import json
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -81,34 +80,6 @@ def test_late_fast_data_escapes_its_false_optima_and_gives_its_time_offset():
     assert result.time_offset[1] < 0.001
 
 
-@pytest.mark.skipif(not os.environ.get("QHL_CROSS_RESONANCE"), reason="the data is not shipped")
-@pytest.mark.parametrize("offset", [False, True])
-def test_cross_resonance_measured_on_an_ibm_device(offset):
-    # Dutt and co-authors, arXiv:2112.14553; their fit, in rad/µs.
-    published = {
-        "X1": -4.568,
-        "Y1": -1.465,
-        "Z1": -0.290,
-        "Z0 X1": 6.500,
-        "Z0 Y1": 1.391,
-        "Z0 Z1": 0.414,
-    }
-    made = qhl.Experiment(
-        2, constant=list(published), learn_noise=True, learn_time_offset=offset,
-        evolution="continuous", mode="projective",
-    )  # fmt: skip
-    result = qhl.fit(os.environ["QHL_CROSS_RESONANCE"], made)
-    assert result.at(0.3) == pytest.approx(published, abs=0.2)
-    if offset:
-        assert abs(result.time_offset[0]) == pytest.approx(0.011, abs=0.003)
-        assert result.chi2_per_dof < 1.4
-
-
-@pytest.fixture(scope="module")
-def result():
-    return qhl.run(replace(BASE, planted={"X2": 0.1}, constant=["X2"], learn=["X0"], shots=500))
-
-
 def test_a_result_converts_itself(result):
     frame = result.to_frame()
     assert list(frame.columns) == ["time", "term", "value", "stderr", "programmed"]
@@ -139,7 +110,7 @@ def test_users_text_stays_text_in_the_report(tmp_path):
     page = (tmp_path / "out" / "report.html").read_text()
     assert all(part in page for part in ("&lt;img src=x", "&lt;script&gt;", "0&lt;t"))
     assert "<script" not in page
-    assert page.index("Functions of time") < page.index("Residuals") < page.index("qubit graph")
+    assert page.index("Constants") < page.index("Residuals") < page.index("qubit graph")
 
 
 def test_learning_noise_absorbs_a_wrong_gamma():

@@ -17,6 +17,12 @@ from tests import oracles
 from tests.helpers import averaged, blind, coverage, errors, rms
 
 
+@pytest.fixture(autouse=True)
+def averages_in_place_of_shots(monkeypatch):
+    """True shots of long chains take minutes at these numbers, and have tests of their own."""
+    monkeypatch.setattr("qhl.backends.model._MAX_CHAIN_OUTCOMES", 0)
+
+
 def truncated(made, regions, noise=None):
     """⟨Z⟩ (probe, step, qubit) for each region, and the means to choose one."""
     channels, probes = experiment_channels(made, noise), qhl.choose_probes(made)
@@ -61,6 +67,7 @@ def test_a_blind_fit_of_sixteen_qubits_with_sparse_solves(monkeypatch, tmp_path)
     monkeypatch.setattr(settings, "LARGEST_DENSE", 0)
     monkeypatch.setattr(settings, "NEIGHBORHOOD", 0)
     made = blind_chain(16, duration=1, steps=10, gamma=0.6, shots=10_000, backend="model")
+    made = replace(made, method="smooth")
     result = qhl.run(made, tmp_path)
     assert (result.method, result.warnings) == ("smooth", ())
     assert "truncated to regions" in " ".join(result.notes)
@@ -75,14 +82,21 @@ def test_noise_and_a_hidden_term_at_size():
         15, programmed, planted={"Z7 Z8": 0.6}, constant=list(programmed), learn_noise=True,
         duration=1, steps=6, gamma=0.8, shots=20_000, backend="model",
     )  # fmt: skip
-    assert qhl.run(made).suggested_terms[0] == "Z7 Z8"
+    assert qhl.run(made, method="smooth").suggested_terms[0] == "Z7 Z8"
 
 
 def pairs(qubits, **changes):
     """Uncoupled pairs: a large system that is cheap to follow."""
     programmed = {f"X{q}": 1.0 for q in range(qubits)}
     programmed |= {f"Y{q} Y{q + 1}": 0.5 for q in range(0, qubits, 2)}
-    usual = {"duration": 2, "steps": 10, "gamma": 0.6, "shots": 10_000, "backend": "model"}
+    usual = {
+        "duration": 2,
+        "steps": 10,
+        "gamma": 0.6,
+        "shots": 10_000,
+        "backend": "model",
+        "method": "smooth",
+    }
     return qhl.Experiment(qubits, programmed, constant=list(programmed), **usual | changes)
 
 
@@ -114,7 +128,7 @@ def test_a_window_too_long_for_the_regions_says_until_when_it_holds(monkeypatch)
     monkeypatch.setattr(settings, "SLOPE_ROWS", 200)
     truth = qhl.chain(15, {"X": 1.0, "YY": 0.7})
     made = blind(truth, 15, constant=list(truth), duration=1.6, steps=8, gamma=0.3, shots=100_000)
-    result = qhl.run(made)
+    result = qhl.run(made, method="smooth")
     assert 0.2 < result.valid_until < 1.6
     assert any(f"up to t = {result.valid_until:.4g}" in warning for warning in result.warnings)
     assert np.isnan(result.stderr[:, -1]).all()
@@ -141,6 +155,6 @@ def test_plan_and_probe_design_at_size():
     )
     plan = qhl.plan(made)
     assert all(0 < error < 0.1 for error in plan.forecasts["smooth"].values())
-    assert "it reaches 14 qubits" in str(plan)
+    assert "trajectory" in str(plan)
     first = [probe.split()[0] for probe in plan.experiment.probes]
     assert {first.count(state) for state in first} == {6}

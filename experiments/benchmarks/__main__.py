@@ -1,6 +1,7 @@
 """Run benchmarks:  python -m experiments.benchmarks [MODULE[.FUNCTION] ...]
 
-All data is simulated and every fit is blind. Speeds are compared as ratios within one run.
+All data but `lab.measured`'s is simulated, and every fit is blind.
+Speeds are compared as ratios within one run.
 """
 
 import importlib
@@ -9,12 +10,13 @@ import time
 
 MODULES = (
     "unseen",
-    "smooth",
+    "speed",
     "local",
     "trajectory",
     "devices",
     "loop",
     "diagnostics",
+    "lab",
     "scale",
     "chains",
     "windows",

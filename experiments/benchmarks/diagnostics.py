@@ -1,6 +1,5 @@
-"""The score test for missing terms, and real cross-resonance data."""
+"""The score test for missing terms."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -31,18 +30,4 @@ def missing_terms() -> None:
         )
 
 
-def cross_resonance() -> None:
-    """measured data, from the file that QHL_CROSS_RESONANCE names"""
-    if not (path := os.environ.get("QHL_CROSS_RESONANCE")):
-        return
-    terms = ["X1", "Y1", "Z1", "Z0 X1", "Z0 Y1", "Z0 Z1"]
-    base = qhl.Experiment(
-        2, constant=terms, learn_noise=True, evolution="continuous", mode="projective"
-    )
-    for offset in (False, True):
-        result = qhl.fit(path, replace(base, learn_time_offset=offset))
-        values = ", ".join(f"{d.learned:.3f} ± {d.stderr:.3f}" for d in result.differences)
-        print(f"  offset {result.time_offset}: χ²/dof {result.chi2_per_dof:.2f}; {values}")
-
-
-BENCHMARKS = (missing_terms, cross_resonance)
+BENCHMARKS = (missing_terms,)

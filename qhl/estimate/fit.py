@@ -6,7 +6,7 @@ from qhl.dynamics.patches import forget_patches
 from qhl.estimate import settings
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.inference.misfit import with_term
-from qhl.estimate.inference.warnings import bare_frequencies
+from qhl.estimate.inference.warnings import assumed_polarity, bare_frequencies
 from qhl.estimate.methods import check_scales
 from qhl.estimate.parts import fit_parts
 from qhl.estimate.voltages import fit_signal, in_lab_units, misnamed
@@ -55,9 +55,9 @@ def estimate(
 
 
 def _fit(data: Measured, experiment: Experiment, noise: Noise | None, patches: int) -> Estimate:
-    setup, scale = experiment.setup(), None
+    setup = experiment.setup()
     if isinstance(data, Traces):
-        data, *scale = in_units_of_z(with_final_apart(data, setup), setup)
+        data, gain, offset, assumed = in_units_of_z(with_final_apart(data, setup), setup)
         setup = replace(setup, final="weak" if data.final is None else "projective")
         records = average_traces(data, setup)
     else:
@@ -69,4 +69,7 @@ def _fit(data: Measured, experiment: Experiment, noise: Noise | None, patches: i
             lambda own, rows, loose: fit_parts(own, rows, rows, loose, 1), setup, records
         )
     found = fit_parts(setup, data, records, noise, patches)
-    return in_lab_units(found, scale[0], scale[1], ("gain", "weak_gain")) if scale else found
+    if not isinstance(data, Traces):
+        return found
+    found = in_lab_units(found, gain, offset, ("gain", "weak_gain"))
+    return replace(found, warnings=(*map(assumed_polarity, assumed), *found.warnings))

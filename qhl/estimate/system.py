@@ -155,14 +155,15 @@ def _search_records(
     likelihood = record_likelihood(record_model(unknowns, observations))
     setup, steps = unknowns.setup, np.sort(observations.step[observations.step > 0])
     enough = steps[min(len(steps) - 1, settings.FIRST_ROWS * len(setup.unknown_terms))]
+    cheap = _is_cheap(unknowns, observations)
     first = int(min(steps[-1], max(enough, 2, steps[-1] // 50)))
     growth = Growth(
         likelihood,
         np.zeros(unknowns.size),
         first,
         settings.RECORD_SLACK,
-        settings.RECORD_PATIENCE,
-        _is_cheap(unknowns, observations),
+        settings.RECORD_PATIENCE if cheap else settings.SHOT_PATIENCE,
+        cheap,
     )
     return search(likelihood, chain([growth], other_starts(growth))), growth
 

@@ -104,11 +104,14 @@ def _from_result(source: Any, experiment: Experiment | None) -> Measured:
 
 
 def _from_columns(columns: Mapping[Any, Any]) -> Measured:
-    lengths = {len(column) for column in columns.values() if np.ndim(column)}
+    cells = [
+        list(own) if np.iterable(own) and not isinstance(own, str) else own
+        for own in columns.values()
+    ]
+    lengths = {len(column) for column in cells if isinstance(column, list)}
     if len(lengths) != 1:
         raise InputError(f"the columns must be equally long, but have {sorted(lengths)} rows")
-    length = lengths.pop()
-    cells = [column if np.ndim(column) else [column] * length for column in columns.values()]
+    cells = [own if isinstance(own, list) else [own] * max(lengths) for own in cells]
     rows = (list(map(cell_text, row)) for row in zip(*cells, strict=True))
     return records_from_rows(iter([(0, list(map(str, columns))), *enumerate(rows)]))
 

@@ -19,6 +19,8 @@ _OTHER_SCALE = 2.0
 # Samples this far apart have independent noise, unless the amplifier is very narrow indeed.
 _APART = 4
 _FIRST_SAMPLES = 2
+# In standard errors: chance gives the wrong sign once in a thousand, and a size is good to a fifth.
+_CLEAR_SIGN, _CLEAR_SIZE = 3.0, 5.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,11 +120,12 @@ def with_final_apart(traces: Traces, setup: Setup) -> Traces:
     return replace(traces, signal=signal, final=np.nan_to_num(traces.signal[last], nan=1.0))
 
 
-def in_units_of_z(traces: Traces, setup: Setup) -> tuple[Traces, Floats, Floats]:
-    """With a first guess of each qubit's gain and offset taken out, and those.
+def in_units_of_z(traces: Traces, setup: Setup) -> tuple[Traces, Floats, Floats, list[int]]:
+    """With a first guess of each qubit's gain and offset taken out; those; and the qubits whose
+    gain is only assumed to be positive.
 
     The noise gives the gain's size at the stated η. The first samples, which the probes tell, give
-    its sign and the offset, and the size too where they tell it clearly.
+    the offset, and the size too where they tell it clearly. They and the final reads give the sign.
     """
     signal, monitored = traces.signal, setup.monitoring > 0
     lag, known = min(_APART, max(int(np.median(traces.lengths)) - 2, 1)), precision(setup)
@@ -130,7 +133,7 @@ def in_units_of_z(traces: Traces, setup: Setup) -> tuple[Traces, Floats, Floats]
         np.nan_to_num(_mean((signal[:, :, k:] - signal[:, :, :-k]) ** 2, (0, 1, 2)) / 2)
         for k in (1, lag)
     )
-    gain, offset = np.ones(setup.qubits), np.zeros(setup.qubits)
+    gain, offset, assumed = np.ones(setup.qubits), np.zeros(setup.qubits), []
     for qubit in np.flatnonzero(monitored):
         ratio = far[qubit] * known[qubit]
         if not ratio > 0:
@@ -151,12 +154,15 @@ def in_units_of_z(traces: Traces, setup: Setup) -> tuple[Traces, Floats, Floats]
         z = bloch_vectors(traces.probes)[:, qubit, Z_AXIS]
         spread = z - np.average(z, weights=counts)
         pull, power = counts @ (spread * means), counts @ spread**2
-        gain[qubit] = np.copysign(np.sqrt(ratio), pull if power else means.mean() * z.mean())
-        if pull**2 > 25 * power * far[qubit]:
+        told = pull / np.sqrt(power * far[qubit]) if power else 0.0
+        evidence = told + _agreement(traces, qubit)
+        assumed += [int(qubit)] * bool(abs(evidence) < _CLEAR_SIGN)
+        gain[qubit] = np.sqrt(ratio) * (-1 if evidence <= -_CLEAR_SIGN else 1)
+        if abs(told) > _CLEAR_SIZE:
             gain[qubit] = pull / power
         offset[qubit] = np.average(means - gain[qubit] * z, weights=counts)
     scaled = np.where(monitored, (signal - offset) / gain, np.nan).astype(np.float32)
-    return replace(traces, signal=scaled), gain, offset
+    return replace(traces, signal=scaled), gain, offset, assumed
 
 
 def average_traces(traces: Traces, setup: Setup) -> Records:
@@ -179,6 +185,19 @@ def average_traces(traces: Traces, setup: Setup) -> Records:
         table = [np.hstack([part[:, :kept], end]) for part, end in zip(table, last, strict=True)]
         times = np.append(times[:kept], setup.record_times[-1])
     return records_from_grid(traces.probes, times, *table)
+
+
+def _agreement(traces: Traces, qubit: int) -> float:
+    """Of the last samples with the final reads, in standard errors."""
+    if traces.final is None:
+        return 0.0
+    last = traces.signal[(*np.indices(traces.lengths.shape), traces.lengths - 1, qubit)]
+    # A final read that came as a sample has left a gap.
+    before = traces.signal[(*np.indices(last.shape), (traces.lengths - 2).clip(0), qubit)]
+    last = np.where(np.isnan(last), before, last)
+    samples, reads = (part[np.isfinite(last)] for part in (last, traces.final[..., qubit]))
+    products = (samples - samples.mean()) * (reads - reads.mean())
+    return float(products.sum() / (np.linalg.norm(products) + 1e-300))
 
 
 def _mean(values: Floats, axis: Any) -> Floats:

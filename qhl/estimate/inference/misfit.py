@@ -85,7 +85,8 @@ def weigh_misfit(
         setup = wide.likelihood.unknowns.setup
         for entry in missing:
             setup = with_term(setup, entry.term, varies=entry.varies)
-        wide = _refitted(wide, data, setup)
+        completed = _refitted(wide, data, setup)
+        wide, missing = (completed, missing) if _bears_out(completed, wide) else (wide, [])
         known = fit.likelihood.unknowns.setup.unknown_terms
         names = (
             f"a change of {e.term}" if e.varies and e.term in known else e.term for e in missing
@@ -148,6 +149,14 @@ def _refitted(fit: Fit, data: Data, setup: Setup) -> Fit:
         return settle(likelihood, *_carried_over(fit, likelihood.unknowns))
     except InputError:  # the wider model does not fit in memory
         return fit
+
+
+def _bears_out(completed: Fit, fit: Fit) -> bool:
+    """The score test is of first order, and a term that gains nothing when freed is no cause."""
+    if completed is fit or completed.failure:
+        return True
+    before = completed.likelihood.cost(_carried_over(fit, completed.likelihood.unknowns)[0])
+    return not before - completed.cost < settings.AS_GOOD * excess_variance(completed.goodness)
 
 
 def _clear_causes(wide: Fit, own: Curves) -> list[str]:

@@ -147,6 +147,13 @@ def colored_noise(correlations: Mapping[int, float], dt: float) -> list[str]:
     return said
 
 
+def assumed_polarity(qubit: int) -> str:
+    return (
+        f"Nothing shows which way up qubit {qubit}'s signal is, so |0⟩ was taken to be higher. If "
+        f"not, the signs of terms are wrong. The probes Z{qubit}+ and Z{qubit}- would tell."
+    )
+
+
 def bare_frequencies(setup: Setup) -> list[str]:
     texts = {term: getattr(value, "text", "") for term, value in setup.hamiltonian.items()}
     bare = [term for term, text in texts.items() if "Hz" in text and not re.search("pi|π", text)]

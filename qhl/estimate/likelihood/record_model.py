@@ -1,7 +1,7 @@
 """The records that a vector of unknowns predicts, with their derivatives and correlations."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from qhl.dynamics.pieces import (
     piece_values,
     pieces,
 )
+from qhl.dynamics.truncation import make_ladder
 from qhl.estimate.likelihood.expectations import Expectations, Sweep, expectations
 from qhl.estimate.likelihood.observations import Observations, observable_names
 from qhl.estimate.unknowns import Unknowns
@@ -92,6 +93,9 @@ class RecordModel(Expectations):
             return
         channels = experiment_channels(setup, self.unknowns.expected_noise, taps=True)
         part, index = self.select(along_z), np.flatnonzero(along_z)
+        if self.ladder.stiff and not setup.monitoring.any():  # amplitudes have no taps
+            yield from ((index[rows], matrix) for rows, matrix in part._simultaneous(vector))
+            return
         step, strength, gain = (
             part.observations.step,
             part.observations.strength,
@@ -111,6 +115,32 @@ class RecordModel(Expectations):
                 shared = (strength[rows] < 1) | (step[rows, None] == step[rows])
                 lower = np.tril(connected * shared * np.outer(gain[rows], gain[rows]), -1)
                 yield index[rows], lower + lower.T
+
+    def _simultaneous(self, vector: Floats) -> Iterator[tuple[Integers, Floats]]:
+        """The same for Z rows that share shots only with those of their own circuit."""
+        (step, _, probe), qubit = self.wanted, self.observations.records.qubit
+        circuit = np.column_stack([self.sweep.index, probe, step])
+        circuit = np.unique(circuit, axis=0, return_inverse=True)[1]
+        later, earlier = np.nonzero((circuit[:, None] == circuit) & (qubit[:, None] > qubit))
+        if not len(later):
+            return
+        pairs = [f"Z{qubit[a]} Z{qubit[b]}" for a, b in zip(earlier, later, strict=True)]
+        names, which = np.unique(pairs, return_inverse=True)
+        products = replace(
+            Expectations(*(getattr(self, field.name) for field in fields(Expectations))),
+            ladder=make_ladder(self.ladder.channels, tuple(names), self.ladder.probes, stiff=True),
+            wanted=Wanted(step[later], which, probe[later]),
+            sweep=replace(self.sweep, index=self.sweep.index[later]),
+        ).values(vector)
+        ideal, gain, lower = (
+            self.values(vector),
+            self.readout(vector)[0],
+            np.zeros((len(step),) * 2),
+        )
+        lower[later, earlier] = products - ideal[later] * ideal[earlier]
+        covariance = (lower + lower.T) * np.outer(gain, gain)
+        for rows in (np.flatnonzero(circuit == own) for own in range(circuit.max() + 1)):
+            yield rows, covariance[np.ix_(rows, rows)]
 
     def _tapped(
         self, vector: Floats, channels: tuple[Channel, ...], patches: list[Patch]

@@ -167,7 +167,7 @@ class TraceLikelihood(SingleShots):
             run = _prepared(unknowns, plan, amounts, readouts, of_amounts, self.blur)
             heard = np.isfinite(traces.signal[:, :, :length][ends == end]).any(axis=0)
             lost = setup.monitoring * setup.dt - heard * amplifier.precision / 2
-            cosine = np.vstack([np.exp(-lost), np.zeros((closed, setup.qubits))])[
+            cosine = np.vstack([np.exp(-lost), np.zeros((int(closed), setup.qubits))])[
                 plan.strengths > 0
             ]
             weak = cosine > 0
