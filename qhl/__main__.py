@@ -1,5 +1,5 @@
 import sys
 
-from qhl.cli import main
+from qhl.cli import program
 
-sys.exit(main())
+sys.exit(program())

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that help answers at once."""
 
+import gc
 import logging
 import sys
 from collections.abc import Iterator, Sequence
@@ -241,6 +242,16 @@ def compare(a: Path, b: Path, /, *, out: Path | None = None) -> None:
     print(comparison.table())
     if out is not None:
         print(f"Plot: {comparison.save(out)}")
+
+
+def program() -> int:
+    """`main` in a process of its own. Collecting garbage among the libraries' objects would take
+    a fifth of a short command's time."""
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -395,7 +395,7 @@ def test_an_operators_parameters_are_time_and_the_experiments_own():
         (2 / (-t * t), "write an expression"),
     ):
         with pytest.raises(qhl.InputError, match=message):
-            qhl.Experiment(1, {"X0": coefficient}, **timing)
+            qhl.plan(qhl.Experiment(1, {"X0": coefficient}, **timing))
 
 
 class Wrapping(BaseSamplerV2):

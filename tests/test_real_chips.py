@@ -241,7 +241,10 @@ def test_outside_shots_have_their_mixtures_named_and_kept_inside_the_bars(
         shots=6000 if method == "trajectory" else 40_000,
     )
     result = qhl.fit(shots, replace(ON_CHIP, backend="aer", learn_noise=True), method=method)
-    assert (result.verdict, name in result.warnings[0]) == ("approximate", True)
+    if (name, method) == ("leakage", "trajectory"):  # weights take it out of single shots
+        assert (result.verdict, any(name in note for note in result.notes)) == ("good", True)
+    else:
+        assert (result.verdict, name in result.warnings[0]) == ("approximate", True)
     assert [entry.value for entry in figures(result, name)] == pytest.approx([size] * 2, rel=0.35)
     assert np.abs(errors(result, ON_CHIP) / result.stderr).max() < 3
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from qiskit.primitives import BaseSamplerV2
-from scipy.signal import fftconvolve
 
 from qhl.errors import InputError
 
@@ -68,6 +67,8 @@ def check_independent(blocks: Sequence[NDArray[np.uint8]]) -> None:
     sums, norm = np.zeros(1), 0.0
     for first, second in pairwise(high if len(high[0]) > 1 else []):
         weights = np.diff(first)
+        from scipy.signal import fftconvolve  # slow to load, and only a user's sampler needs it
+
         sums = sums + fftconvolve(second - second.mean(), weights[::-1])
         norm += weights @ weights
     peak = np.abs(sums).max()

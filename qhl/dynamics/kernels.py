@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit
 
 from qhl.dynamics.tables import Tables
-from qhl.model.arrays import Floats, Integers
+from qhl.model.arrays import Flags, Floats, Integers
 
 
 def _compiled(function: Any, **options: Any) -> Any:
@@ -184,25 +184,32 @@ def pull_observables(
     """
     checkpoint = len(saved_at) - 1
     state = saved[checkpoint].copy()
-    probes = state.shape[1]
-    observables = np.zeros((len(state), len(stops)))
-    left, right = np.empty(_GATHERED * len(stops)), np.empty((_GATHERED, probes))
-    width = np.int64(0)
+    probes, kind = state.shape[1], saved.dtype
+    observables = np.zeros((len(state), len(stops)), kind)
+    left, right = np.empty(_GATHERED * len(stops), kind), np.empty((_GATHERED, probes), kind)
+    # Rows that no observable has reached are zero, and a symmetry keeps many so for ever.
+    width, reached = np.int64(0), np.zeros(len(state), np.bool_)
     for op in range(saved_at[checkpoint] - 1, -1, -1):
         while width < len(stops) and stops[width] > op:
-            observables[rows[width], width] = 1.0
+            observables[rows[width], width], reached[rows[width]] = 1.0, True
             width += 1
         channel = program.channel[op]
         if width and program.slope_bounds[op] < program.slope_bounds[op + 1]:
             gathered = left[: _GATHERED * width].reshape(_GATHERED, width)
             generator = five(program.generators, channel)
-            overlap = _overlaps(tables, channel, generator, observables, state, gathered, right)
+            overlap = _overlaps(
+                tables, channel, generator, observables, reached, state, gathered, right
+            )
             for index in range(program.slope_bounds[op], program.slope_bounds[op + 1]):
                 target, slope = derivatives[program.slope_parameter[index]], program.slope[index]
                 for read in range(width):
                     for probe in range(probes):
                         target[read, probe] += slope * overlap[read, probe]
         a, b, c, d, factor = five(program.maps, op)
+        start, middle, _ = spans(tables, channel)
+        for entry in range(start, middle if b != 0 or c != 0 else start):
+            first, second = tables.first[entry], tables.second[entry]
+            reached[first] = reached[second] = reached[first] or reached[second]
         apply_map(tables, channel, (a, c, b, d, factor), observables, width)
         if checkpoint > 0 and saved_at[checkpoint - 1] == op:
             checkpoint -= 1
@@ -217,33 +224,29 @@ def _overlaps(
     channel: int,
     generator: Map,
     observables: Floats,
+    reached: Flags,
     state: Floats,
     left: Floats,
     right: Floats,
 ) -> Floats:
     """observablesᵀ·G·state, as matrix products of the rows that G touches."""
     width, probes = np.uint32(left.shape[1]), np.uint32(right.shape[1])
-    total = np.zeros((width, probes))
+    total = np.zeros((width, probes), left.dtype)
     start, middle, stop = spans(tables, channel)
     a, b, c, d, factor = generator
     filled = 0
     for entry in range(start, stop):
         first, second = tables.first[entry], tables.second[entry]
-        for column in range(width):
-            left[filled, column] = observables[first, column]
-        if entry < middle:
-            for column in range(width):
-                left[filled + 1, column] = observables[second, column]
-            for column in range(probes):
-                x, y = state[first, column], state[second, column]
-                right[filled, column] = a * x + b * y
-                right[filled + 1, column] = c * x + d * y
-            filled += 2
-        else:
-            for column in range(probes):
-                right[filled, column] = factor * state[first, column]
-            filled += 1
-        if filled >= _GATHERED - 1 or entry == stop - 1:
+        for side in range(2 if entry < middle else 1):
+            row = second if side else first
+            if reached[row]:
+                p, q = (c, d) if side else (a, b) if entry < middle else (factor, factor - factor)
+                for column in range(width):
+                    left[filled, column] = observables[row, column]
+                for column in range(probes):
+                    right[filled, column] = p * state[first, column] + q * state[second, column]
+                filled += 1
+        if filled >= _GATHERED - 1 or (filled and entry == stop - 1):
             product = np.dot(left[:filled].T, right[:filled])
             for read in range(width):
                 for column in range(probes):

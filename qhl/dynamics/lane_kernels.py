@@ -24,7 +24,8 @@ class Readings(NamedTuple):
     mean contrast[m]·⟨Z⟩ + offset[m]. It leaves cosine[m] of the coherences. The state before it is
     saved in slot[m], unless that is −1. Where steer[op] ≥ 0, that measurement's outcome is the sign
     of the operation. Only outcomes with scored[m] = 1 count in the likelihood, each given all
-    before it; a state vector scores them all.
+    before it; a state vector scores them all. Its z_row[m] is the qubit, and a step's measurements
+    come together, by ascending qubit.
 
     An outcome may lie between −1 and 1, as that of a voltage does. It then leaves a further
     √(1 − x²) of the coherences.
@@ -49,8 +50,10 @@ def sample(
 ) -> None:
     """Replace uniform numbers of shape (block, measurement, LANES) by outcomes ±1."""
     state, means = _aligned(len(initial)), _aligned(len(readings.bit))
+    draw = np.bool_(True)  # as a literal, it would compile the forward pass a second time
+    work, none = _aligned(len(initial) // 2 * readings.pure), state[:0]
     for block in range(len(draws)):
-        _forward(tables, program, readings, initial, state, draws[block], means, state[:0], True)
+        _forward(tables, program, readings, initial, state, work, draws[block], means, none, draw)
 
 
 @kernel
@@ -73,12 +76,12 @@ def follow(
     """
     rows, count = len(initial), len(readings.bit)
     state, adjoint = _aligned(rows), _aligned(rows)
-    outcomes, expected = _aligned(count), _aligned(count)
+    outcomes, expected, work = _aligned(count), _aligned(count), _aligned(rows // 2 * readings.pure)
     slots = 0
     for m in range(count if len(scores) else 0):
         slots = max(slots, readings.slot[m] + 1)
     saved = _aligned(rows * slots)
-    logs = np.zeros(len(packed))
+    logs, draw = np.zeros(len(packed)), np.bool_(False)
     for block in range((len(packed) + LANES - 1) // LANES):
         used = min(LANES, len(packed) - block * LANES)
         if readings.analog:
@@ -88,7 +91,7 @@ def follow(
             for m in range(count):
                 bit = readings.bit[m]
                 outcomes[m, lane] = 1 - 2 * ((shot[bit >> 3] >> (bit & 7)) & 1)
-        _forward(tables, program, readings, initial, state, outcomes, expected, saved, False)
+        _forward(tables, program, readings, initial, state, work, outcomes, expected, saved, draw)
         for lane in range(used):
             total, product = 0.0, 1.0
             for m in range(count):
@@ -101,8 +104,8 @@ def follow(
             _copy(expected, 0, means[block], 0, count)
         if len(scores):
             _backward(
-                tables, program, readings, inverses, state, adjoint, outcomes, expected, saved,
-                scores[block],
+                tables, program, readings, inverses, state, adjoint, work, outcomes, expected,
+                saved, scores[block],
             )  # fmt: skip
     return logs
 
@@ -190,18 +193,74 @@ def _coherence(readings: Readings, m: int, x: Any) -> Any:
 
 
 @inner
-def _measure(
-    tables: Tables, channel: int, readings: Readings, m: int, x: Any, mean: Any, state: Floats
+def _kraus(readings: Readings, m: int, x: Any, mean: Any) -> Any:
+    """The map of outcome x over its probability: the parts that are even and odd in Z."""
+    scale = 1 / maximum(1 + x * mean, 2 * _LEAST_PROBABILITY)
+    return scale * (1 + x * readings.offset[m]), scale * x * readings.contrast[m]
+
+
+@inner
+def _outcome(
+    readings: Readings, m: int, z: Any, outcomes: Floats, means: Floats, draw: bool
+) -> Any:
+    """`_kraus` of measurement m, whose mean is noted, and whose outcome is drawn if asked."""
+    mean = z * readings.contrast[m] + readings.offset[m]
+    store(means, m, mean)
+    if draw:
+        store(outcomes, m, copysign(1, 1 + mean - 2 * load(outcomes, m)))
+    return _kraus(readings, m, load(outcomes, m), mean)
+
+
+@inner
+def _reads(readings: Readings, first: int, m: int, qubit: int) -> bool:
+    """Whether measurement m reads this qubit in the step that begins with `first`."""
+    in_step = m < len(readings.bit) and (m == first or readings.slot[m] < 0)
+    return in_step and readings.z_row[m] == qubit
+
+
+@inner
+def _read_step(
+    readings: Readings, first: int, state: Floats, chances: Floats, outcomes: Floats,
+    means: Floats, draw: bool,
+) -> None:  # fmt: skip
+    """A state vector's outcomes need only its probabilities, and each qubit halves these."""
+    size, m, qubit = len(chances), first, np.int64(0)
+    for index in range(size):
+        real, imaginary = load(state, 2 * index), load(state, 2 * index + 1)
+        store(chances, index, real * real + imaginary * imaginary)
+    while size > 1:
+        size, even, odd = size >> 1, broadcast(1), broadcast(0)
+        if _reads(readings, first, m, qubit):
+            up, down = broadcast(0), broadcast(0)
+            for index in range(size):
+                up, down = up + load(chances, 2 * index), down + load(chances, 2 * index + 1)
+            z = (up - down) / maximum(up + down, 1e-30)
+            even, odd = _outcome(readings, m, z, outcomes, means, draw)
+            m += 1
+        for index in range(size):
+            up, down = load(chances, 2 * index), load(chances, 2 * index + 1)
+            store(chances, index, (even + odd) * up + (even - odd) * down)
+        qubit += 1
+
+
+@inner
+def _collapse(
+    readings: Readings, first: int, outcomes: Floats, means: Floats, factors: Floats, state: Floats
 ) -> None:
-    """Apply the map of outcome x, divided by its probability. It is its own transpose."""
-    twice_chance = maximum(1 + x * mean, 2 * _LEAST_PROBABILITY)
-    even = (1 + x * readings.offset[m]) / twice_chance
-    odd = x * readings.contrast[m] / twice_chance
-    if readings.pure:
-        up, down, none = sqrt(maximum(even + odd, 0)), sqrt(maximum(even - odd, 0)), broadcast(0)
-        _apply(tables, channel, up, none, none, down, none, state)
-    else:
-        _apply(tables, channel, even, odd, odd, even, even * _coherence(readings, m, x), state)
+    """Apply the whole step's Kraus operator, which is diagonal, to a state vector."""
+    size, m, qubit = np.int64(1), first, np.int64(0)
+    store(factors, 0, 1)
+    while size < len(factors):
+        up, down = broadcast(1), broadcast(1)
+        if _reads(readings, first, m, qubit):
+            even, odd = _kraus(readings, m, load(outcomes, m), load(means, m))
+            up, down, m = sqrt(maximum(even + odd, 0)), sqrt(maximum(even - odd, 0)), m + 1
+        for index in range(size):
+            store(factors, size + index, down * load(factors, index))
+            store(factors, index, up * load(factors, index))
+        size, qubit = 2 * size, qubit + 1
+    for row in range(len(state)):
+        store(state, row, load(factors, row >> 1) * load(state, row))
 
 
 @inner
@@ -211,6 +270,7 @@ def _forward(
     readings: Readings,
     initial: Floats,
     state: Floats,
+    work: Floats,
     outcomes: Floats,
     means: Floats,
     saved: Floats,
@@ -227,22 +287,17 @@ def _forward(
                 _steered(tables, channel, a, b * load(outcomes, readings.steer[op]), state)
             else:
                 _apply_to_all(tables, channel, a, b, c, d, e, state)
-            continue
-        if len(saved) and readings.slot[m] >= 0:
-            _copy(state, 0, saved, readings.slot[m] * rows, rows)
-        if readings.pure:
-            up, down = broadcast(0), broadcast(0)
-            for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
-                x, y = load(state, tables.first[entry]), load(state, tables.second[entry])
-                up, down = up + x * x, down + y * y
-            z = (up - down) / maximum(up + down, 1e-30)
-        else:
+        elif readings.slot[m] >= 0:
+            if len(saved):
+                _copy(state, 0, saved, readings.slot[m] * rows, rows)
+            if readings.pure:
+                _read_step(readings, m, state, work, outcomes, means, draw)
+                _collapse(readings, m, outcomes, means, work, state)
+                continue
             z = load(state, readings.z_row[m]) / maximum(load(state, 0), 1e-30)
-        mean = z * readings.contrast[m] + readings.offset[m]
-        store(means, m, mean)
-        if draw:
-            store(outcomes, m, copysign(1, 1 + mean - 2 * load(outcomes, m)))
-        _measure(tables, channel, readings, m, load(outcomes, m), mean, state)
+            even, odd = _outcome(readings, m, z, outcomes, means, draw)
+            coherence = even * _coherence(readings, m, load(outcomes, m))
+            _apply(tables, channel, even, odd, odd, even, coherence, state)
 
 
 @inner
@@ -329,6 +384,7 @@ def _backward(
     inverses: Floats,
     state: Floats,
     adjoint: Floats,
+    work: Floats,
     outcomes: Floats,
     means: Floats,
     saved: Floats,
@@ -350,7 +406,7 @@ def _backward(
             if readings.pure:
                 if start >= 0:
                     _copy(saved, start, state, 0, rows)
-                _measure(tables, channel, readings, m, x, mean, adjoint)
+                    _collapse(readings, m, outcomes, means, work, adjoint)
                 continue
             store(adjoint, 0, load(adjoint, 0) + (readings.scored[m] - later))
             later, scale = readings.scored[m], 1 / maximum(1 + x * mean, 2 * _LEAST_PROBABILITY)

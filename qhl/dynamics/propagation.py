@@ -1,7 +1,7 @@
 """Expectation values after a schedule, and their derivatives, on all cores."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from qhl.model.arrays import Floats, Integers
 
 # Undoing this much decay amplifies rounding errors by e⁸, so a state is saved each time.
 _DECAY_BETWEEN_CHECKPOINTS = 8.0
+# From this many rows, derivatives are in single precision: twice as fast, and good to 10⁻⁴.
+_SINGLE_FROM = 1024
 # Below this many updated numbers, threads cost more than they save.
 _WORTH_A_THREAD = 2e6
 
@@ -85,9 +87,14 @@ def expectations(evolution: Evolution, reads: Reads, *, precise: bool = True) ->
         return np.hstack(found)[reads.probe, column]
     steps, step_index = np.unique(reads.step, return_inverse=True)
     rows, row_index = np.unique(reads.row, return_inverse=True)
-    runs = list(_runs(evolution.schedule, steps))
+    runs, (used, probe_index) = (
+        list(_runs(evolution.schedule, steps)),
+        np.unique(reads.probe, return_inverse=True),
+    )
+    if len(used) < probes:
+        evolution = replace(evolution, initial=evolution.initial[:, used])
     seen = snapshots(evolution, evolution.schedule.reads[steps], rows, runs)
-    return seen[step_index, row_index, reads.probe]
+    return seen[step_index, row_index, probe_index]
 
 
 def snapshots(
@@ -191,7 +198,12 @@ def _reverse(
     decays = np.abs(evolution.amounts) * (program.generators[which, 4] != 0)
     level = np.cumsum(decays[: stops.max()]) // _DECAY_BETWEEN_CHECKPOINTS
     saved_at = np.append(np.flatnonzero(np.diff(level, prepend=0)), stops.max())
-    saved = snapshots(evolution, saved_at, np.arange(rows))
+    precision = np.float32 if rows >= _SINGLE_FROM else np.float64
+    saved, inverses, maps, own = (
+        part.astype(precision, copy=False)
+        for part in (snapshots(evolution, saved_at, np.arange(rows)), inverses, *program[1:3])
+    )
+    program = program._replace(maps=maps, generators=own)
     latest_first, column = np.unique(-(stops * rows + reads.row), return_inverse=True)
     column_stops, column_rows = np.divmod(-latest_first, rows)
     parts = _parts(len(latest_first), rows * len(latest_first) * stops.max())
@@ -200,7 +212,7 @@ def _reverse(
     def work(part: int) -> None:
         # Columns are dealt out in turn, so that every thread gets early and late ones.
         my_stops, my_rows = column_stops[part::parts].copy(), column_rows[part::parts].copy()
-        found = np.zeros((slopes.shape[1], len(my_stops), probes))
+        found = np.zeros((slopes.shape[1], len(my_stops), probes), precision)
         kernels.pull_observables(
             system.tables, program, inverses, saved_at, saved, my_stops, my_rows, found
         )

@@ -6,7 +6,7 @@ from qhl.dynamics.patches import forget_patches
 from qhl.estimate import settings
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.inference.misfit import with_term
-from qhl.estimate.inference.warnings import assumed_polarity, bare_frequencies
+from qhl.estimate.inference.warnings import PATTERN, assumed_polarity, bare_frequencies
 from qhl.estimate.methods import check_scales
 from qhl.estimate.parts import fit_parts
 from qhl.estimate.voltages import fit_signal, in_lab_units, misnamed
@@ -45,7 +45,11 @@ def estimate(
     finally:
         forget_patches()
     note = f"Added to the model: {', '.join(added)}. The data chose them, so their p is too small."
-    doubts = [*misnamed(data, fits=found.verdict == "good")] if isinstance(data, Records) else []
+    doubts = (
+        [*misnamed(data, fits=found.fits is not False and PATTERN not in found.warnings)]
+        if isinstance(data, Records)
+        else []
+    )
     return replace(
         found,
         experiment=experiment,

@@ -60,7 +60,8 @@ def fit_parts(
     # A coupling that the model lacks may join two parts. Only their joint fit can show it.
     troubled = [qubits for qubits in groups if found[qubits].rejected][: settings.MOST_LISTED]
     for first in troubled:
-        for second in _beside(first, list(found)) if first in found else ():
+        beside = _beside(first, list(found)) if first in found else []
+        for second in sorted(beside, key=lambda own: found[own].p_value or 0.0):
             ((both, joint),) = fitted([tuple(sorted(first + second))])
             lacking = [{both[q] for q in support(term)} for term in joint.suggested_terms[:1]]
             if lacking and lacking[0] & set(first) and lacking[0] & set(second):

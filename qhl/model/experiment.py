@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
 
@@ -170,6 +171,9 @@ class Experiment(Setup):
             raise InputError(f"settings: no expression in [hamiltonian] uses {shown(name)}")
         used = {name for value in hamiltonian.values() for name in parameter_names(value)}
         for name in (name for name in parameters if name not in used):
+            with located("hamiltonian"):  # a name that is nearly this one is no swept setting
+                alike = get_close_matches(name, swept)
+                _check_names(hamiltonian, [*set(swept) - set(alike), *starts, *numbers])
             raise InputError(f"parameters: no expression in [hamiltonian] uses {shown(name)}")
         with located("planted"):
             planted = FrozenHamiltonian(

@@ -59,7 +59,7 @@ def report_html(estimate: Estimate, provenance: Mapping[str, str], experiment_te
             constants=len(gaps) > 1
             and _image(differences.gap_figure(gaps, (), estimate.times, label)),
             bands=[(", ".join(group), _image(bands(estimate, group))) for group in groups],
-            records=has_data and _image(plots.record_figure(estimate)),
+            records=has_data and _image(plots.record_figure(estimate, most=6)),
             residuals=has_data and _image(plots.residual_figure(estimate)),
             graph=setup.qubits > 1 and _image(graph.graph_figure(estimate)),
             rates=estimate.rates and _image(plots.rate_figure(estimate)),

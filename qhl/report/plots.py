@@ -28,7 +28,13 @@ class ShownFigure(Figure):
 
     def _repr_png_(self, dpi: int = 80) -> bytes:
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+        self.savefig(
+            buffer,
+            format="png",
+            dpi=dpi,
+            metadata={"Software": None},
+            pil_kwargs={"compress_level": 3},
+        )
         return buffer.getvalue()
 
 
@@ -44,10 +50,12 @@ def panel_grid(count: int, columns: int = 3, height: float = 2.1) -> tuple[Shown
 
 
 def tidy(axes: Axes, title: str, color: str = "black") -> None:
-    axes.set_title(title, loc="left", fontsize=10, color=color)
+    # A fixed title and few ticks, since placing these is most of the time that a report takes.
+    axes.set_title(title, loc="left", y=1, fontsize=10, color=color)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
-    axes.yaxis.set_major_locator(MaxNLocator(4))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     axes.ticklabel_format(useOffset=False)
 
 
@@ -141,10 +149,10 @@ def record_figure(estimate: Estimate, most: int = 12) -> ShownFigure:
             if len(rows) == 0:
                 continue
             dots = rows[:: math.ceil(len(rows) / _MOST_POINTS)]
-            axes.errorbar(
-                records.time[dots], records.z[dots], np.nan_to_num(records.stderr[dots]),
-                fmt=".", markersize=3, elinewidth=0.6, alpha=0.7, color=f"C{color}",
-            )  # fmt: skip
+            time, z, error = records.time[dots], records.z[dots], records.stderr[dots]
+            bars = np.transpose([z - error, z + error, np.nan * z]).ravel()
+            style: dict[str, Any] = {"color": f"C{color}", "alpha": 0.7, "markersize": 3, "lw": 0.6}
+            axes.plot(np.repeat(time, 3), bars, "-", time, z, ".", **style)
             line = axes.plot(records.time[rows], estimate.fitted[rows], f"C{color}", linewidth=1.1)
             handles[f"⟨{names[which]}⟩"] = line[0]
         probe = records.probes[int(groups[group, 0])]
@@ -180,7 +188,6 @@ def residual_figure(estimate: Estimate) -> ShownFigure:
                 places if name == "qubit" else np.array([records.probes.index(k) for k in keys])
             )
             axes.bar(places, high - low, 0.9, low, color="0.88")
-            axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.scatter(places, means, 12, np.where(means > high, RED, BLUE), zorder=3)
         axes.axhline(1, color="black", linewidth=0.8, linestyle="--")
         axes.set_ylim(0, top if math.isfinite(top) else None)
@@ -189,6 +196,8 @@ def residual_figure(estimate: Estimate) -> ShownFigure:
             axes,
             f"by probe (worst: {worst})" if name == "probe" and len(worst) < 33 else f"by {name}",
         )
+        if name != "time":
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     return figure
 
 

@@ -32,6 +32,9 @@ def joined(setup: Setup, records: Records, parts: Mapping[Qubits, Estimate]) -> 
     note = f"The system has {len(each)} independent parts, which were fitted apart"
     note += "".join(f", {count} of them by {other}" for other, count in others)
 
+    tested = ((p.chi2_per_dof, len(p.records)) for p in each if p.chi2_per_dof is not None)
+    ratios = list(zip(*tested, strict=True))
+
     def stacked(name: str) -> Floats:
         return np.vstack([getattr(part, name) for part in each])[rows]
 
@@ -60,6 +63,7 @@ def joined(setup: Setup, records: Records, parts: Mapping[Qubits, Estimate]) -> 
         differences=tuple(differences[term] for term in terms),
         records=whole,
         fitted=fitted,
+        chi2_per_dof=float(np.average(ratios[0], weights=ratios[1])) if ratios else None,
         unidentifiable=tuple(
             name for p in each for name in p.unidentifiable if name in (*terms, *setup.parameters)
         ),

@@ -81,7 +81,9 @@ def weigh_misfit(
         noisy, shifted = setup.learns_noise or data.affords_noise, setup.evolution == "continuous"
         wide = _refitted(fit, data, replace(setup, learn_noise=noisy, learn_time_offset=shifted))
         if freed := _clear_causes(wide, own):  # these would also pass for terms
-            missing = find_missing_terms(wide, excess_variance(wide.goodness))[0]
+            # But the best term may pass for these, so it still gets its trial below.
+            steady = [entry for entry in missing[:1] if not entry.varies]
+            missing = find_missing_terms(wide, excess_variance(wide.goodness))[0] or steady
         setup = wide.likelihood.unknowns.setup
         for entry in missing:
             setup = with_term(setup, entry.term, varies=entry.varies)

@@ -144,8 +144,17 @@ class RecordLikelihood:
         return known + int(np.append(lost[known + 1 : wanted + 1], True).argmax())
 
     def screening(self) -> "RecordLikelihood":
-        rough = self.model.roughened()
-        return self if rough is self.model else RecordLikelihood(rough, self.stderr)
+        rough, probe = self.model.roughened(), self.model.wanted.probe
+        if rough is not self.model:
+            return RecordLikelihood(rough, self.stderr)
+        probes = np.unique(probe)
+        if (
+            self.unknowns.setup.qubits <= settings.FEW_NOISY_QUBITS
+            or len(probes) < 2 * settings.SCREENING
+        ):
+            return self
+        rows = np.isin(probe, probes[:: settings.SCREENING])
+        return RecordLikelihood(self.model.select(rows), self.stderr[rows])
 
     def reweighted(self, vector: Floats, fitted: float) -> "RecordLikelihood":
         observations = self.model.observations

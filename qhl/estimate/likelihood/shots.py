@@ -95,10 +95,11 @@ class SingleShots:
         raise NotImplementedError
 
     def foreseen(self, vector: Floats, known: int, wanted: int) -> int:
-        return wanted  # monitoring keeps each filter on track
+        """Monitoring keeps each filter on track, but a descent from far off is slow."""
+        return min(wanted, known + max(2, -(-len(self.measured) // settings.SHOT_SPANS)))
 
     def screening(self) -> Self:
-        return self.thinned(settings.SCREENING_SHOTS)
+        return self.thinned(max(self.shots.total // settings.SCREENING, settings.SCREENING_SHOTS))
 
     def reweighted(self, vector: Floats, fitted: float) -> Self:
         return self

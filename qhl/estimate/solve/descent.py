@@ -153,6 +153,11 @@ def descend(
             # What the data leaves open may lie along a curve, from which a straight step strays.
             best = quadratic.point if unknowns.named else best
             return Descent(quadratic, best, objective, remaining, force, moves, "arrived")
+        if remaining < settings.BRIDGE * aim and not unknowns.named:
+            # A cost is far cheaper than new derivatives, and shows whether these still hold.
+            miss = abs(likelihood.cost(best) + target @ target - objective)
+            if miss < aim / 2:
+                return Descent(quadratic, best, objective, miss, force, moves, "arrived")
         costs.append(quadratic.cost)
         if 0 < settings.CATCHING_UP * (costs[0] - costs[-1]) < costs[-1] - bar:
             return Descent(
@@ -185,6 +190,14 @@ def descend(
         if found == reached and (moves or not settings.MOVES):
             stop: Stop = "stalled" if moves < settings.MOVES else "ran out of steps"
             return Descent(quadratic, quadratic.point, reached, remaining, force, moves, stop)
+        # Outer products overstate the curvature far from the optimum, and the steps then crawl.
+        while not damping and reached - found > settings.CRAWL * (trial - whitened) @ gradient > 0:
+            further, stride = 2 * trial - whitened, 2 * stride
+            if stride > settings.STRIDE or (rows @ further < floor).any():
+                break
+            if (beyond := likelihood.cost(center + factor @ further) + further @ further) >= found:
+                break
+            trial, found = further, float(beyond)
         whitened, reached, damping, moves = trial, found, damping / 8, moves + 1
         with stage(f"step {moves + 1}"):
             quadratic = likelihood.quadratic(center + factor @ whitened)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import combinations, pairwise
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import optimize
 
 from qhl.estimate import settings
@@ -50,28 +51,35 @@ def sign_groups(unknowns: Unknowns, records: Records) -> tuple[list[int], list[F
 
 
 def flipped_starts(
-    unknowns: Unknowns, vector: Floats, groups: list[Floats], *, anywhere: bool
+    unknowns: Unknowns, vector: Floats, groups: list[Floats], errors: Floats, *, anywhere: bool
 ) -> tuple[list[Floats], int]:
-    """Starts with other signs, and the number of less likely ones that were left out. In a wide
-    posterior a zero may lie `anywhere`."""
+    """Starts with other signs, and the number of less likely ones that were left out. `errors`
+    are the free terms'. In a wide posterior a zero may lie `anywhere`."""
     whole, functions = unknowns.coefficients(vector), len(unknowns.setup.varying_terms)
     flips: list[tuple[float, Floats, Floats]] = [
         (settings.DIP, -group @ whole, group) for group in groups
     ]
     for group in (group for group in groups if group[:, :functions].any()):
-        flips += [(*flip, group) for flip in _crossings(group @ whole, anywhere)]
+        error = np.inf if anywhere else np.linalg.norm(group[:, : len(errors)] * errors)
+        flips += [(*flip, group) for flip in _crossings(group @ whole, float(error))]
     flips.sort(key=lambda flip: flip[0])
     affordable = max(settings.MOST_FLIPS // (len(whole) ** 2 or 1), settings.MOST_RIVALS)
     wanted = [whole + group.T @ (curves - group @ whole) for _, curves, group in flips[:affordable]]
     return [matching(unknowns, vector, one) for one in wanted], len(flips[affordable:])
 
 
-def _crossings(group: Floats, anywhere: bool) -> Iterator[tuple[float, Floats]]:
+def _crossings(group: Floats, error: float) -> Iterator[tuple[float, Floats]]:
     """Other curves for a group (member, node), each after how near to zero it departs."""
     node, middle = np.arange(group.shape[1]), (group[:, 1:] + group[:, :-1]) / 2
     later = np.maximum.accumulate(np.linalg.norm(group, axis=0)[::-1])[-2::-1]
     depth = np.pad(np.linalg.norm(middle, axis=0) / (later + 1e-300), 1, constant_values=np.inf)
     lowest = (depth < np.roll(depth, 1)) & (depth <= np.roll(depth, -1)) & (depth < settings.DIP)
+    # A curve that was kept from crossing comes as near to zero as its slope and its error allow.
+    strides = np.linalg.norm(np.diff(group), axis=0)
+    padded = np.pad(strides, (settings.CROSSING, settings.CROSSING + 1))
+    around = sliding_window_view(padded, 2 * settings.CROSSING + 1)[:-1]
+    reach = settings.CROSSING * np.max(around, axis=1)
+    lowest[1:-1] &= np.linalg.norm(middle, axis=0) < reach / 2 + 2 * settings.CLEAR * error
     for cut, following in pairwise([*np.flatnonzero(lowest).tolist(), len(node)]):
         for other in dict.fromkeys([len(node), 0, following, cut - 2, cut + 2]):
             yield depth[cut], np.where((node < cut) != (node < other), -group, group)
@@ -81,7 +89,7 @@ def _crossings(group: Floats, anywhere: bool) -> Iterator[tuple[float, Floats]]:
         for way in (share, 1, 0):
             bridge = group[:, [first]] * (1 - way) + group[:, [last]] * way
             yield depth[cut], np.where((share > 0) & (share < 1), bridge, group)
-    for cut in np.linspace(0, len(node), settings.CUTS * anywhere + 2)[1:-1]:
+    for cut in np.linspace(0, len(node), settings.CUTS * (error == np.inf) + 2)[1:-1]:
         yield 1.0, np.where(node < cut, group, -group)
 
 

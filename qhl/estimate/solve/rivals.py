@@ -103,23 +103,30 @@ def _outside(vector: Floats, fit: Fit) -> bool:
     return rise < min(settings.OUTSIDE * valley, valley - settings.AS_GOOD / 2)
 
 
-def _is_open(fit: Fit) -> bool:
-    """Whether the posterior is too wide, or too strange, to trust that it has one peak."""
+def _term_errors(fit: Fit) -> Floats:
+    """Each free term's rms error."""
     unknowns, (_, prior, found, _) = fit.likelihood.unknowns, fit.smoothed
     roots = (block_posterior(found[i], prior[i])[1] for i in range(len(unknowns.free_terms)))
-    phases = [np.linalg.norm(root) / np.sqrt(len(root)) * unknowns.duration for root in roots]
-    fast = (
-        np.abs(unknowns.changes(fit.vector)).max(initial=0) > unknowns.widest
-    )  # an alias, perhaps
-    return bool(phases and (fit.in_doubt or fast or max(phases) > settings.LINEAR_PHASE))
+    return np.array([np.linalg.norm(root) / np.sqrt(len(root)) for root in roots])
+
+
+def _is_open(fit: Fit) -> bool:
+    """Whether the posterior is too wide, or too strange, to trust that it has one peak."""
+    unknowns = fit.likelihood.unknowns
+    phases = _term_errors(fit) * unknowns.duration
+    aliased = np.abs(unknowns.changes(fit.vector)).max(initial=0) > unknowns.widest
+    return bool(len(phases) and (fit.in_doubt or aliased or max(phases) > settings.LINEAR_PHASE))
 
 
 def _promising(fit: Fit, groups: list[Floats]) -> tuple[list[Floats], int]:
     """The starts that may lie in another valley, the best first; and the number not tried."""
-    likelihood, wide = fit.likelihood, _is_open(fit)
-    starts, untried = flipped_starts(likelihood.unknowns, fit.vector, groups, anywhere=wide)
+    judges, unknowns = [fit.likelihood], fit.likelihood.unknowns
+    while (cheaper := judges[0].screening()) is not judges[0]:
+        judges.insert(0, cheaper)
+    errors = _term_errors(fit)
+    starts, untried = flipped_starts(unknowns, fit.vector, groups, errors, anywhere=_is_open(fit))
     starts = [start for start in starts if fit.rise(start) > settings.AS_GOOD]
-    for judge in dict.fromkeys([likelihood.screening(), likelihood]):
+    for judge in judges:
         here = judge.cost(fit.vector) if starts else 0.0
         rises = np.array([judge.cost(start) - here for start in starts])
         valleys = np.array([fit.rise(start) for start in starts])
@@ -128,7 +135,7 @@ def _promising(fit: Fit, groups: list[Floats]) -> tuple[list[Floats], int]:
         # A fit in doubt may be far from the optimum that it mirrors.
         hopeful[np.argsort(rises)[: settings.KEPT_STARTS * fit.in_doubt]] = True
         starts = [starts[i] for i in np.argsort(rises) if hopeful[i] and rises[i] < np.inf]
-    return [*unwound_starts(likelihood.unknowns, fit.vector), *starts], untried
+    return [*unwound_starts(unknowns, fit.vector), *starts], untried
 
 
 def _reopened(fit: Fit, start: Floats) -> Prior:
