@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 
 import qhl
 from experiments.benchmarks.measures import timed
-from experiments.benchmarks.scale import chain
+from experiments.benchmarks.scale import averaged, chain
 from experiments.paper.chain import blind_chain
 from qhl.estimate.likelihood.observations import observe
 from qhl.estimate.likelihood.record_model import record_model
@@ -55,7 +55,7 @@ def iterations() -> dict[str, Callable[[], Any]]:
     shots = qhl.simulate(SMALL)
     seen = observe(qhl.average_shots(shots, SMALL), SMALL)
     trajectory = shot_likelihood(make_unknowns(SMALL.setup(), seen), shots)
-    seen = observe(qhl.simulate(chain(30)), chain(30))
+    seen = observe(averaged(chain(30)), chain(30))
     records = record_likelihood(record_model(make_unknowns(chain(30).setup(), seen), seen))
     point = np.full(records.unknowns.size, 0.7)
     patched = replace(records, model=records.model.adapted(point, records.stderr))
@@ -101,7 +101,7 @@ def _timed_on(executor: Executor, job: Callable[[], Any]) -> float:
 def whole_fits() -> None:
     """how much of a whole fit an executor gets"""
     for name, made in (("trajectory, n = 6", SMALL), ("smooth, n = 100", chain(100))):
-        data = qhl.simulate(made)
+        data = qhl.simulate(made) if made is SMALL else averaged(made)
         print(f"  {name}:", metered(lambda: qhl.fit(data, made)), flush=True)  # noqa: B023
 
 

@@ -19,7 +19,7 @@ from qhl.workflow.devices import compile_for, find_device
 PLANTED = {"X1": 0.05, "Z0": 0.05, "Z1 Z2": 0.05}
 CASES = tuple(product(("fake_kingston", "fake_fez"), (3, 4)))
 # Seeds below this served in development. Each also draws a chip of its own.
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 
 
 def experiment_on(

@@ -14,7 +14,7 @@ import qhl
 from qhl.backends.model import sample_shots
 from qhl.model.noise import RATES, READOUTS, Noise, qubit_levels
 
-RESERVED_SEEDS = 100_000
+RESERVED_SEEDS = 105000
 GAMMAS = (0.3, 0.6, 1.0, 2.0)
 
 # From a uniform sampler, the duration and dt to a shape of about unit size.

@@ -30,6 +30,10 @@ def chain(qubits: int) -> qhl.Experiment:
     return blind_chain(qubits, backend="model", **SETTINGS)
 
 
+def averaged(made: qhl.Experiment) -> qhl.Records:
+    return qhl.average_shots(qhl.simulate(made), made)
+
+
 def on_graph(graph: nx.Graph, **changes: Any) -> qhl.Experiment:
     """The chain's fields and couplings, on any graph."""
     fields = [f"1 + 0.5*cos(pi*t + {j})" for j in range(len(graph))]
@@ -99,7 +103,7 @@ def fit_and_measure(data: Any, made: qhl.Experiment) -> tuple[qhl.Result, float,
 
 def measured_fit(made: qhl.Experiment, until: float = 1.6) -> tuple[float, float]:
     """Fit in a fresh process, so that the peak memory is the fit's own."""
-    data = qhl.average_shots(qhl.simulate(made), made)
+    data = averaged(made)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         result, seconds, memory = pool.submit(fit_and_measure, data, made).result()
     inside = result.times <= min(until, result.valid_until or until)
