@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo paper test lint benchmarks
+.PHONY: demo paper test lint docs benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/qhl run experiments/demo.toml --out out/demo
@@ -18,6 +18,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs out/manual
 
 benchmarks: $(VENV)/installed-dev
 	$(BIN)/python -m experiments.benchmarks

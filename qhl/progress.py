@@ -1,9 +1,9 @@
-"""What a long fit is doing, on a terminal or in a notebook."""
+"""What a long job is doing, on a terminal or in a notebook."""
 
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -52,6 +52,18 @@ def counting(items: Iterable[Item], total: int, noun: str) -> Iterator[Item]:
             item = next(remaining)
         yield item
     yield from remaining
+
+
+@contextmanager
+def progress_bar(label: str, total: float, shown: bool) -> Iterator[Callable[[float], None]]:
+    """Yields the function that advances the bar."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, disable=not shown or not total, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda amount: bar.advance(task, amount)
 
 
 def _write(stages: list[str], done: threading.Event, live: bool) -> None:

@@ -69,6 +69,7 @@ class Result(Estimate):
         angles, infidelity: Each term's mean difference as a gate's angle per step, with its error.
             And where the circuit is the model, the step's `coherent` and `incoherent` process
             infidelity, with `coherent_stderr` and `incoherent_stderr`.
+        frequencies: With a unit of time, each term's f in H = 2π·f·term/2 and its error, in Hz.
         physical_qubits: Where the system ran on a device, or None.
         time_offset: Its value and standard error, if it was learned.
         valid_until: The time past which a large system's truncation spoils the result, if any.
@@ -80,6 +81,11 @@ class Result(Estimate):
             `name` and what was `left_out`. `values` are then averages over the chip, a term is
             significant if it is on any patch, and `records` are those of the first patch.
         provenance: Where the data came from, and the versions that fitted it.
+
+    Example:
+        >>> result = qhl.run("experiment.toml")
+        >>> row = result.terms.index("X1")
+        >>> upper = result.values[row] + 1.96 * result.stderr[row]  # at result.times
     """
 
     experiment: Experiment
@@ -218,7 +224,7 @@ class Result(Estimate):
         return circuits[0] if len(circuits) == 1 else circuits
 
     def to_qutip(self, *, monitoring: bool = False) -> tuple[Any, list[Any]]:
-        """H(t) and the jump operators of the learned decay, with qubit 0 as the first factor:
+        """H(t) and the jump operators of the learned decay, with qubit 0 as the first factor::
 
             hamiltonian, jumps = result.to_qutip()
             qutip.mesolve(hamiltonian, state, times, jumps)
@@ -230,7 +236,7 @@ class Result(Estimate):
     def to_noise_model(self, step: int = 1) -> Any:
         """An Aer NoiseModel with the errors and decay of this step, from 1, and readout errors.
 
-        It follows any operation on all qubits that has the label "step":
+        It follows any operation on all qubits that has the label "step"::
 
             circuit.unitary(Operator(step), circuit.qubits, label="step")
         """

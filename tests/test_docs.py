@@ -1,3 +1,4 @@
+import doctest
 import re
 import runpy
 import shlex
@@ -10,7 +11,7 @@ from qhl.cli import app
 from qhl.files.experiment_file import _KEYS, parse_experiment
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(language):
@@ -62,3 +63,15 @@ def test_every_public_name_and_every_key_is_documented():
     assert [name for name in qhl.__all__ if f"`{name}`" not in manual] == []
     keys = [(section, key) for section, names in _KEYS.items() for key in names]
     assert [k for s, k in keys if f"`{s}.{k}`" not in manual and f"`{k}`" not in manual] == []
+
+
+@pytest.mark.parametrize("name", [name for name in qhl.__all__ if not name.endswith("Error")])
+def test_public_docstrings_have_examples_that_hold(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    starter = (ROOT / "qhl" / "files" / "starter.toml").read_text()
+    quick = starter.replace('backend = "aer"', 'backend = "model"').replace("= 2000", "= 200")
+    Path("experiment.toml").write_text(quick)
+    text = getattr(qhl, name).__doc__
+    example = doctest.DocTestParser().get_doctest(text, {"qhl": qhl}, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert (failed, tried > 0) == (0, True)

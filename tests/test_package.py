@@ -73,3 +73,14 @@ def test_a_newer_format_and_a_damaged_batch_are_refused(command, tmp_path):
     (run / "run.json").write_text(json.dumps(manifest | {"format": FORMAT + 1}))
     status, _, error = command("fit", run, "--out", tmp_path / "out")
     assert (status, "upgrade qhl" in error) == (2, True)
+
+
+def test_a_fit_of_a_table_loads_neither_qiskit_nor_matplotlib():
+    script = (
+        "import sys, qhl;"
+        "made = qhl.Experiment(1, constant=['X0'], evolution='continuous', mode='projective');"
+        "rows = {'probe': 'Y0+', 'qubit': 0, 'time': [0.1, 0.2, 0.3], 'z': [0.2, 0.39, 0.56]};"
+        "print(qhl.fit(rows | {'stderr': 0.01}, made));"
+        "assert not {'qiskit', 'matplotlib', 'pandas'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0

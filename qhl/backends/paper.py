@@ -18,6 +18,17 @@ def paper_records(experiment: Experiment, *, noiseless: bool = False) -> Records
     Each step applies exp(−i H(t + dt/2) dt) and then the dephasing of a measurement of strength
     g = √(2Γ·dt). Each record gets Gaussian noise of variance (g² + 1)/(g²·shots), from the
     experiment's seed. Fit them with evolution = "continuous".
+
+    Args:
+        experiment: Its Hamiltonian, planted terms, probes, steps, Γ and shots are used.
+        noiseless: Leave the noise out.
+
+    Returns:
+        A row for each probe, time and qubit.
+
+    Example:
+        >>> experiment = qhl.read_experiment("experiment.toml")
+        >>> records = qhl.paper_records(experiment, noiseless=True)
     """
     probes = choose_probes(experiment)
     z = exact_expectations(replace(experiment, evolution="continuous"), probes, stepwise=True)

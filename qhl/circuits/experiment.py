@@ -25,6 +25,16 @@ def build_circuits(experiment: Experiment) -> list[QuantumCircuit]:
 
     Step k's outcome for qubit q is bit (k − 1)·n + q of the register `rec`. Planted terms are
     included, so a circuit with any is for simulators only.
+
+    Args:
+        experiment: One with Trotter steps.
+
+    Returns:
+        Logical circuits, with the system qubits first and then the ancillas.
+
+    Example:
+        >>> len(qhl.build_circuits(qhl.read_experiment("experiment.toml")))
+        18
     """
     check_experiment(experiment)
     return _with_probes(experiment, (), fenced=experiment.step is not None)

@@ -73,7 +73,7 @@ def build_filter(
     pure = not mixed and all(channel.kind in (*ROTATIONS, "monitor") for channel in channels)
     if pure:
         tables, initial = amplitude_tables(channels, qubits), amplitudes(probes)
-        z_rows = np.arange(qubits)
+        z_rows: Integers = np.arange(qubits)
     else:
         # Outcomes multiply the state by Z, so the rows must be closed under that: all 4ⁿ strings.
         # A shot knows its outcomes, so a turn that they steer needs no average over them.

@@ -13,19 +13,21 @@ from numba import njit
 from qhl.dynamics.tables import Tables
 from qhl.model.arrays import Flags, Floats, Integers
 
+_compiled: Any = partial(njit, fastmath={"contract"}, error_model="numpy", no_cfunc_wrapper=True)
 
-def _compiled(function: Any, **options: Any) -> Any:
-    options |= {"fastmath": {"contract"}, "error_model": "numpy"}
+
+def kernel(function: Any) -> Any:
     try:
-        return njit(function, cache=True, **options)
+        return _compiled(function, cache=True, nogil=True)
     except RuntimeError:  # there is no writable place for a cache
-        return njit(function, **options)
+        return _compiled(function, nogil=True)
 
 
-kernel = partial(_compiled, nogil=True)
-# For loops that allocate nothing. Counting references to their many arrays would take longer than
-# the work itself, as would a call, and without a Python wrapper they compile sooner.
-inner = partial(_compiled, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+def inner(function: Any) -> Any:
+    """For loops that allocate nothing. Counting references to their many arrays would take longer
+    than the work itself, as would a call. With no wrapper or cache they compile sooner."""
+    return _compiled(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
 
 Map = tuple[float, float, float, float, float]
 

@@ -44,7 +44,7 @@ def pieces(
 ) -> Iterator[Piece]:
     """The work of each patch from which something is wanted."""
     if len(patches) == 1 and patches[0].region is None:  # it has every channel and observable
-        rows = np.arange(len(wanted.step))
+        rows: Integers = np.arange(len(wanted.step))
         columns = np.flatnonzero(np.bincount(rows[:0] if slopes is None else slopes.indices))
         if slopes is not None and len(columns) < slopes.shape[1]:
             slopes = slopes[:, columns]

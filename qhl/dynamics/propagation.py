@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -153,8 +153,8 @@ def _runs(schedule: Schedule, steps: Integers) -> Iterator[tuple[slice, int]]:
 
 
 def _from(program: Program, first: int) -> Program:
-    channel, maps, generators, bounds, *slopes = program
-    return Program(channel[first:], maps[first:], generators, bounds[first:], *slopes)
+    channel, maps, bounds = program.channel, program.maps, program.slope_bounds
+    return program._replace(channel=channel[first:], maps=maps[first:], slope_bounds=bounds[first:])
 
 
 def _parts(columns: int, work: float) -> int:
@@ -198,7 +198,7 @@ def _reverse(
     decays = np.abs(evolution.amounts) * (program.generators[which, 4] != 0)
     level = np.cumsum(decays[: stops.max()]) // _DECAY_BETWEEN_CHECKPOINTS
     saved_at = np.append(np.flatnonzero(np.diff(level, prepend=0)), stops.max())
-    precision = np.float32 if rows >= _SINGLE_FROM else np.float64
+    precision: Any = np.float32 if rows >= _SINGLE_FROM else np.float64
     saved, inverses, maps, own = (
         part.astype(precision, copy=False)
         for part in (snapshots(evolution, saved_at, np.arange(rows)), inverses, *program[1:3])

@@ -30,10 +30,9 @@ from qhl.estimate.likelihood.traces import TraceLikelihood, trace_likelihood
 from qhl.estimate.likelihood.windows import WindowLikelihood, window_likelihood
 from qhl.estimate.local.fit import fit_local
 from qhl.estimate.methods import choose_method, reluctance, uses_windows
-from qhl.estimate.solve.growth import Growth
 from qhl.estimate.solve.rivals import Optima, weigh_rivals
+from qhl.estimate.solve.search import Growth, other_starts, search
 from qhl.estimate.solve.settling import Fit, settle
-from qhl.estimate.solve.starts import other_starts, search
 from qhl.estimate.unknowns import Unknowns, make_unknowns
 from qhl.model.arrays import Floats
 from qhl.model.measurement import step_strengths

@@ -51,10 +51,10 @@ def fit_signal(fit: Fitter, setup: Setup, records: Records) -> Estimate:
         )
         found = fit(replace(setup, learn_noise=True), scaled, replace(noise, widths=widths))
         misses = found.records.z - found.fitted
-        cost = np.sum((misses / found.records.stderr) ** 2)
+        cost = float(np.sum((misses / found.records.stderr) ** 2))
         if np.isnan(records.stderr).all():
-            cost = len(misses) * np.log(misses @ misses + 1e-300)
-        return float(cost), in_lab_units(found, gain, offset, _GAINS[:2])
+            cost = len(misses) * float(np.log(misses @ misses + 1e-300))
+        return cost, in_lab_units(found, gain, offset, _GAINS[:2])
 
     cost, best = attempt(gain)
     rivals = []

@@ -33,6 +33,14 @@ def read_data(data: Any, experiment: Experiment | None = None) -> Measured:
             in Python: a data frame or a mapping of columns or of those arrays, a sampler's result,
             a list of counts dictionaries, or an array of bits (probe, shot, step, qubit).
         experiment: Needed for results, counts and bare arrays, which do not name their probes.
+
+    Returns:
+        Records or Counts for a table or counts by time, Shots for bits, and Traces for a
+        signal.
+
+    Example:
+        >>> qhl.read_data({"probe": "Z0+", "qubit": 0, "time": [1, 2], "p1": [0.25, 1]}).z.tolist()
+        [0.5, -1.0]
     """
     if isinstance(data, Measured):
         return data

@@ -49,7 +49,18 @@ _TOP_LEVEL = ("qubits", "hamiltonian", "parameters", "settings", "planted", "int
 
 
 def read_experiment(path: StrPath) -> Experiment:
-    """Read and check an experiment file."""
+    """Read and check an experiment file.
+
+    Args:
+        path: A TOML file.
+
+    Returns:
+        Its experiment. Any fault is an InputError that names the key or the line.
+
+    Example:
+        >>> qhl.read_experiment("experiment.toml").qubits
+        3
+    """
     file = as_path(path, "path")
     with located(file):
         return parse_experiment(decode(read_bytes(file, MAX_BYTES)), file.parent)

@@ -102,6 +102,10 @@ class Experiment(Setup):
         method: The estimator. By default the best that the data allows.
         budget: The most QPU seconds that a run may spend.
         local, device: Options of the paper's estimator, and for IBM devices.
+
+    Example:
+        >>> qhl.Experiment(1, {"X0": "cos(t)"}, duration=3, steps=15, gamma=0.6).dt
+        0.2
     """
 
     planted: Hamiltonian

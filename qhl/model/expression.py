@@ -107,8 +107,8 @@ class Expression:
         pairs = self._used(settings)
         return Expression(self.text, self.values, pairs) if pairs or self.settings else self
 
-    def _used(self, numbers: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
-        used: dict[str, Any] = {name: numbers[name] for name in self.mentions if name in numbers}
+    def _used(self, numbers: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
+        used = {name: numbers[name] for name in self.mentions if name in numbers}
         return tuple((n, v if isinstance(v, np.ndarray) else float(v)) for n, v in used.items())
 
     def _evaluated(self, tree: ast.expr, values: Mapping[str, float], times: Floats) -> Floats:

@@ -12,7 +12,18 @@ from qhl.model.terms import flipped_qubits, support
 
 
 def interaction_graph(terms: Iterable[str]) -> nx.Graph:
-    """Terms as nodes, joined where they share a qubit. Each node has a proper `color`."""
+    """Terms as nodes, joined where they share a qubit. Each node has a proper `color`.
+
+    Args:
+        terms: Such as "X0" and "Y0 Y1"; a Hamiltonian will do.
+
+    Returns:
+        A networkx graph.
+
+    Example:
+        >>> list(qhl.interaction_graph(["X0", "Y0 Y1", "X2"]).edges)
+        [('X0', 'Y0 Y1')]
+    """
     return _colored_overlaps({term: support(term) for term in as_terms(terms)})
 
 
@@ -21,6 +32,16 @@ def neighborhood_graph(terms: Iterable[str]) -> nx.Graph:
 
     Node j has `terms` (those that do not commute with Z_j), `support` (the qubits that those act
     on) and a proper `color`. A qubit with an empty neighborhood is left out.
+
+    Args:
+        terms: As for `interaction_graph`.
+
+    Returns:
+        A networkx graph.
+
+    Example:
+        >>> list(qhl.neighborhood_graph(["X0", "Y0 Y1", "Z2"]))
+        [0, 1]
     """
     neighborhoods = active_neighborhoods(as_terms(terms))
     graph = _colored_overlaps(

@@ -12,12 +12,36 @@ from qhl.model.terms import spell_term
 
 
 def chain(qubits: int, terms: Mapping[str, Any]) -> dict[str, Coefficient]:
-    """A Hamiltonian on the open chain 0, 1, …; `terms` is as in `lattice`."""
+    """A Hamiltonian on the open chain 0, 1, …; `terms` is as in `lattice`.
+
+    Args:
+        qubits: Its length.
+        terms: From axes to coefficients.
+
+    Returns:
+        A dictionary from terms to coefficients.
+
+    Example:
+        >>> qhl.chain(2, {"X": [1.0, 0.8], "YY": 0.5})
+        {'X0': 1.0, 'X1': 0.8, 'Y0 Y1': 0.5}
+    """
     return lattice(nx.path_graph(check_integer(qubits, "qubits")), terms)
 
 
 def ring(qubits: int, terms: Mapping[str, Any]) -> dict[str, Coefficient]:
-    """A chain whose last qubit is also coupled to qubit 0; `terms` is as in `lattice`."""
+    """A chain whose last qubit is also coupled to qubit 0; `terms` is as in `lattice`.
+
+    Args:
+        qubits: Its length.
+        terms: From axes to coefficients.
+
+    Returns:
+        A dictionary from terms to coefficients.
+
+    Example:
+        >>> sorted(qhl.ring(3, {"ZZ": 1.0}))
+        ['Z0 Z1', 'Z0 Z2', 'Z1 Z2']
+    """
     count = check_integer(qubits, "qubits", minimum=3)
     return _build(count, [(qubit, (qubit + 1) % count) for qubit in range(count)], terms)
 
@@ -29,6 +53,18 @@ def lattice(graph: nx.Graph, terms: Mapping[str, Any]) -> dict[str, Coefficient]
     coefficient, a list gives one for each qubit, or for each edge in the order of `graph.edges`.
     Qubits are the nodes in sorted order. Terms that share no qubit are listed together, so that
     a Trotter step is a few parallel layers.
+
+    Args:
+        graph: A networkx graph.
+        terms: From axes to coefficients.
+
+    Returns:
+        A dictionary from terms to coefficients.
+
+    Example:
+        >>> import networkx
+        >>> len(qhl.lattice(networkx.grid_2d_graph(2, 2), {"X": 1.0, "ZZ": 0.5}))
+        8
     """
     if not isinstance(graph, nx.Graph):
         raise InputError(

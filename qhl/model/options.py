@@ -31,6 +31,9 @@ class ProbeDesign:
             random probes), or "optimized" (for the least forecast error).
         count: The number of probes. By default it follows from the terms to learn.
         seed: Seeds the choice. By default it is the experiment's seed.
+
+    Example:
+        >>> design = qhl.ProbeDesign("optimized", count=12)
     """
 
     kind: str = "random"
@@ -58,6 +61,9 @@ class LocalOptions:
         update: How states advance: "euler", or "rk4" for fourth order.
         merge: How a term seen by several qubits is settled: "mean", or "weighted" least squares.
         bootstrap: Replicas for the error bars; 0 for none. By default 50 if that takes seconds.
+
+    Example:
+        >>> options = qhl.LocalOptions(window=7, order=6, update="rk4")
     """
 
     window: int | None = None
@@ -144,6 +150,9 @@ class DeviceOptions:
         apart: Keep a free qubit between those patches, at the price of more rounds.
         planted: On a tiled fake device, terms on physical qubits with their sizes, such as
             {"Z104 Z105": 0.015}. Each is added on the patches whose system holds its qubits.
+
+    Example:
+        >>> options = qhl.DeviceOptions(system=[104, 105], effects={"leakage": 0.002})
     """
 
     system: tuple[int, ...] | None = None

@@ -124,7 +124,7 @@ class Setup:
         """The names that differ from row to row of the data, `end` among them."""
         return tuple(dict.fromkeys(n for v in self.hamiltonian.values() for n in swept_names(v)))
 
-    def at_settings(self, settings: Mapping[str, float]) -> "Setup":
+    def at_settings(self, settings: Mapping[str, Any]) -> "Setup":
         numbers = {**self.settings, **settings}
         hamiltonian = with_settings(self.hamiltonian, unit_values(self.unit) | numbers)
         return replace(self, hamiltonian=hamiltonian, settings=numbers)

@@ -74,7 +74,17 @@ class Guarantee:
 
 
 def paper_time_step(experiment: Experiment) -> float:
-    """The authors' balance of noise and Euler bias: 0.1·[2 ln(2Sn) / (shots·(D + 1))]^¼."""
+    """The authors' balance of noise and Euler bias: 0.1·[2 ln(2Sn) / (shots·(D + 1))]^¼.
+
+    Args:
+        experiment: It gives the probes S, the qubits n, the shots and the degree D.
+
+    Returns:
+        dt.
+
+    Example:
+        >>> dt = qhl.paper_time_step(qhl.read_experiment("experiment.toml"))
+    """
     records = len(choose_probes(experiment)) * experiment.qubits
     crowding = interaction_degree(experiment.terms) + 1
     return 0.1 * (2 * math.log(2 * records) / (experiment.shots * crowding)) ** 0.25
@@ -99,6 +109,13 @@ def paper_guarantee(
         corrected: False gives the formulas as printed, which do not hold for weak outcomes.
         hamiltonian_error: The paper's ΔH_max. By default it follows from the bound itself at
             earlier steps, and in the theorem from the target.
+
+    Returns:
+        The bound at each step; `help` of it lists the attributes.
+
+    Example:
+        >>> experiment = qhl.Experiment(1, {"X0": 1.0}, duration=0.1, steps=5, gamma=0.1)
+        >>> guarantee = qhl.paper_guarantee(experiment, target=0.5)
     """
     check_experiment(experiment)
     target = check_positive(target, "target")

@@ -11,7 +11,18 @@ from qhl.planning.optimization import optimized_probes
 
 
 def choose_probes(experiment: Experiment) -> tuple[str, ...]:
-    """The probes that a run of the experiment prepares, in order."""
+    """The probes that a run of the experiment prepares, in order.
+
+    Args:
+        experiment: It lists its probes, or has a ProbeDesign.
+
+    Returns:
+        Strings such as "X0+ Y1- Z2+".
+
+    Example:
+        >>> len(qhl.choose_probes(qhl.read_experiment("experiment.toml")))
+        18
+    """
     check_experiment(experiment)
     design = experiment.probes
     if not isinstance(design, ProbeDesign):

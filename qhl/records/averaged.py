@@ -33,6 +33,10 @@ class Records:
         columns: A table's further columns by name, such as a setting that was swept.
         units: Those that the table gave, for "time" and for its further columns.
         signal: Whether `z` is only linear in the expectation value, as a voltage is.
+
+    Example:
+        >>> len(qhl.Records.from_columns(probe="Z0+", qubit=0, time=[1, 2], z=[0.5, -0.1]))
+        2
     """
 
     probes: tuple[str, ...]

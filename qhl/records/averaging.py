@@ -21,6 +21,18 @@ def average_shots(shots: Measured, experiment: Experiment) -> Records:
 
     Records, which `simulate` and `read_data` may return, are returned as they are. Counts give
     each qubit's own means, and Traces the mean of each sample.
+
+    Args:
+        shots: Any data.
+        experiment: How it was taken.
+
+    Returns:
+        A row for each probe, step and qubit, with its standard error.
+
+    Example:
+        >>> experiment = qhl.read_experiment("experiment.toml")
+        >>> len(qhl.average_shots(qhl.simulate(experiment), experiment))  # 18 × 20 × 3
+        1080
     """
     check_experiment(experiment)
     if isinstance(shots, Records):

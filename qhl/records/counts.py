@@ -26,6 +26,10 @@ class Counts:
         bits: In the same shape; 0 stands for +1.
         count: How often that outcome came up.
         columns, units: As in `Records`.
+
+    Example:
+        >>> qhl.read_data([{"probe": "Z0+ Z1+", "time": 1, "counts": {"00": 7, "11": 3}}]).total
+        10
     """
 
     probes: tuple[str, ...]

@@ -21,6 +21,10 @@ class Shots:
         probes: The prepared states. A probe may be listed more than once.
         packed: For each probe, bytes of shape (shot, byte). Counting from the least significant
             bit, bit (k − 1)·n + q is step k's outcome for qubit q, and 0 stands for x = +1.
+
+    Example:
+        >>> qhl.Shots.from_bits([[[[0], [1]]]], ["X0+"]).bits(0).shape  # shot, step, qubit
+        (1, 2, 1)
     """
 
     probes: tuple[str, ...]
@@ -67,6 +71,7 @@ class Shots:
 
     @property
     def total(self) -> int:
+        """The shots of all probes together."""
         return sum(len(block) for block in self.packed)
 
     def bits(self, probe: int, shots: slice = slice(None)) -> NDArray[np.uint8]:

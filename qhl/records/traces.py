@@ -34,6 +34,10 @@ class Traces:
         signal: In shape (probe, shot, step, qubit); NaN after a trace has ended.
         lengths: Each trace's number of steps, in shape (probe, shot).
         final: The projective read at each trace's end as ±1 (probe, shot, qubit), or None.
+
+    Example:
+        >>> qhl.Traces.from_signal([[[[0.3], [-2.1]]]], ["X0+"]).lengths.tolist()
+        [[2]]
     """
 
     probes: tuple[str, ...]
@@ -155,7 +159,7 @@ def in_units_of_z(traces: Traces, setup: Setup) -> tuple[Traces, Floats, Floats,
         spread = z - np.average(z, weights=counts)
         pull, power = counts @ (spread * means), counts @ spread**2
         told = pull / np.sqrt(power * far[qubit]) if power else 0.0
-        evidence = told + _agreement(traces, qubit)
+        evidence = told + _agreement(traces, int(qubit))
         assumed += [int(qubit)] * bool(abs(evidence) < _CLEAR_SIGN)
         gain[qubit] = np.sqrt(ratio) * (-1 if evidence <= -_CLEAR_SIGN else 1)
         if abs(told) > _CLEAR_SIZE:

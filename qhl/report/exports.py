@@ -28,14 +28,6 @@ _MATRICES = {
     "-": np.array([[0, 1], [0, 0]]),  # takes |1⟩ to |0⟩
     "+": np.array([[0, 0], [1, 0]]),
 }
-# For each decay, its jump operators and the share of its rate that each has.
-_JUMPS = {
-    "relaxation": (["-"], 1),
-    "flipping": (["-", "+"], 1 / 2),
-    "dephasing": (["Z"], 1 / 2),
-    "depolarizing": (["X", "Y", "Z"], 1 / 4),
-    "pair_depolarizing": (["".join(pair) for pair in product("IXYZ", repeat=2)][1:], 1 / 16),
-}
 
 Coefficients = Callable[[float], Mapping[str, float]]
 
@@ -70,8 +62,8 @@ def qutip_model(
     jumps = []
     for name, qubits, rate in _decays(estimate):
         curve = estimate.rates.get(f"{name} {qubits[0]}")
-        for letters in _JUMPS[name][0]:
-            jump = _JUMPS[name][1] ** 0.5 * operator(dict(zip(qubits, letters, strict=True)))
+        for letters, share in _jumps(name, len(qubits)).items():
+            jump = share**0.5 * operator(dict(zip(qubits, letters, strict=True)))
             if curve is not None:
                 root = qutip.coefficient(
                     np.sqrt(curve.values.clip(0)), tlist=estimate.times, order=1
@@ -99,9 +91,10 @@ def aer_model(estimate: Estimate, at: Coefficients, step: int) -> Any:
     error.unitary(Operator(learned @ meant.conj().T), error.qubits[::-1])
     for name, qubits, rate in _decays(estimate):
         curve = estimate.rates.get(f"{name} {qubits[0]}")
-        amount = max(rate if curve is None else curve.values[step], 0) * _JUMPS[name][1] * setup.dt
+        amount = max(rate if curve is None else curve.values[step], 0) * setup.dt
         generator = sum(
-            _dissipator(reduce(np.kron, map(_MATRICES.get, jump))) for jump in _JUMPS[name][0]
+            share * _dissipator(reduce(np.kron, map(_MATRICES.get, jump)))
+            for jump, share in _jumps(name, len(qubits)).items()
         )
         error.append(Kraus(SuperOp(linalg.expm(amount * generator))).to_instruction(), qubits)
     model = NoiseModel(basis_gates=["unitary"])
@@ -137,12 +130,23 @@ def _one_of(at: Coefficients, term: str) -> Callable[[float], float]:
 
 def _decays(estimate: Estimate) -> Iterator[tuple[str, list[int], float]]:
     for entry in estimate.noise:
-        if entry.name in DECAYS and entry.name in _JUMPS:
+        if entry.name in DECAYS and DECAYS[entry.name].when != "start":
             yield (
                 entry.name,
                 [q for q in (entry.qubit, entry.partner) if q is not None],
                 entry.value,
             )
+
+
+def _jumps(name: str, qubits: int) -> dict[str, float]:
+    """A decay's jump operators, with the share of its rate that each has."""
+    decay = DECAYS[name]
+    if decay.longitudinal == decay.transverse and not decay.rest:
+        paulis = ["".join(letters) for letters in product("IXYZ", repeat=qubits)]
+        return dict.fromkeys(paulis[1:], decay.transverse / len(paulis))
+    half = decay.longitudinal / 2
+    shares = half * (1 + decay.rest), half * (1 - decay.rest), (decay.transverse - half) / 2
+    return {jump: share for jump, share in zip("-+Z", shares, strict=True) if share}
 
 
 def _dissipator(jump: Any) -> Any:

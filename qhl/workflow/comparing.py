@@ -25,6 +25,14 @@ def compare(a: Result | StrPath, b: Result | StrPath) -> Comparison:
 
     Args:
         a, b: Results, or the folders that hold them.
+
+    Returns:
+        The `changes`, the `significant_terms`, and a `plot()`.
+
+    Example:
+        >>> monday, tuesday = (qhl.run("experiment.toml", seed=day) for day in (1, 2))
+        >>> qhl.compare(monday, tuesday).significant_terms
+        ()
     """
     first, second = _as_result(a, "a"), _as_result(b, "b")
     return _of_chips(first, second) if first.chip or second.chip else _of_systems(first, second)

@@ -1,14 +1,18 @@
-"""What a run's batches say besides their records: calibration and drift."""
+"""The fit of one system of a run, with what its batches say of calibration and drift."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from qhl.backends.source import Batch
+from qhl.estimate.estimate import Estimate
+from qhl.estimate.fit import estimate
 from qhl.files.device_files import DeviceRecord
 from qhl.model.experiment import Experiment
 from qhl.model.noise import Noise, on
+from qhl.records.averaged import Records
 from qhl.records.calibration import measured_noise
 from qhl.records.drift import drift_p_value
 from qhl.records.expectations import noise_prior, unseparated
@@ -16,12 +20,25 @@ from qhl.records.shots import Shots
 
 _DRIFT = 1e-3
 
+Taken = tuple[Shots | Records, Sequence[Batch], DeviceRecord | None]
+
 
 class Findings(NamedTuple):
     noise: Noise | None
     provenance: dict[str, str]
     warnings: list[str]
     physical_qubits: tuple[int, ...] | None = None
+
+
+def fit_examined(
+    experiment: Experiment, patches: int, taken: Taken
+) -> tuple[Estimate, dict[str, str]]:
+    """Also returns lines of provenance."""
+    data, batches, device = taken
+    noise, provenance, warnings, physical = examine(batches, device, experiment, patches)
+    found = estimate(data, experiment, noise, patches)
+    found = replace(found, warnings=(*found.warnings, *warnings), physical_qubits=physical)
+    return found, provenance
 
 
 def examine(

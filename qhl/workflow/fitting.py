@@ -34,7 +34,8 @@ from qhl.records.averaged import Records
 from qhl.records.averaging import Measured, average_shots
 from qhl.records.shots import Shots
 from qhl.result import Result, write_result
-from qhl.workflow.patches import fit_examined, fit_patches, on_patch
+from qhl.workflow.examining import fit_examined
+from qhl.workflow.patches import fit_patches, on_patch
 from qhl.workflow.requests import as_experiment, in_file_of
 
 
@@ -59,6 +60,14 @@ def fit(
         out: A folder for coefficients.csv, summary.json and report.html.
         executor: Runs the heavy work, in place of this machine's threads.
         progress: Show the stage of a long fit. By default it is on a terminal or in a notebook.
+
+    Returns:
+        The reconstruction, whose `values` and `stderr` have the shape (term, time).
+
+    Example:
+        >>> shots = qhl.simulate("experiment.toml")
+        >>> qhl.fit(shots, "experiment.toml").values.shape
+        (7, 20)
     """
     path = as_path(data, "data") if isinstance(data, str | os.PathLike) else None
     out = None if out is None else as_path(out, "out")

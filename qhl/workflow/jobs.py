@@ -69,6 +69,13 @@ def submit(
 
     Args:
         retry: Pay again for all failed and cancelled jobs, or for those with these numbers.
+
+    Returns:
+        The jobs and their states.
+
+    Example:
+        >>> qhl.submit("experiment.toml", "run").finished
+        True
     """
     overrides = {"backend": backend, "shots": shots, "seed": seed, "method": method}
     folder = as_path(out, "out")
@@ -100,7 +107,20 @@ def start(
 
 
 def status(folder: StrPath, *, service: Any = None) -> Status:
-    """Ask how a run's jobs are doing. It changes nothing."""
+    """Ask how a run's jobs are doing. It changes nothing.
+
+    Args:
+        folder: The run directory.
+        service: A QiskitRuntimeService, in place of the saved account.
+
+    Returns:
+        Its `jobs`, and whether it is `finished`.
+
+    Example:
+        >>> _ = qhl.submit("experiment.toml", "run")
+        >>> qhl.status("run").jobs[0].state
+        'collected'
+    """
     run = open_run(as_path(folder, "folder"))
     return _status(run, _account(run, service))
 
@@ -115,6 +135,14 @@ def collect(
         wait: First wait until no job is queued or running.
         service: A QiskitRuntimeService, in place of the saved account.
         executor: Runs the fit's heavy work, in place of this machine's threads.
+
+    Returns:
+        The result, which is also written into the folder.
+
+    Example:
+        >>> _ = qhl.submit("experiment.toml", "run")
+        >>> qhl.collect("run").method
+        'trajectory'
     """
     run, problems = open_run(as_path(folder, "folder")), []
     if account := _account(run, service):
@@ -131,7 +159,20 @@ def collect(
 
 
 def cancel(folder: StrPath, *, service: Any = None) -> Status:
-    """Cancel a run's queued and running jobs. Finished ones can still be collected."""
+    """Cancel a run's queued and running jobs. Finished ones can still be collected.
+
+    Args:
+        folder: The run directory.
+        service: A QiskitRuntimeService, in place of the saved account.
+
+    Returns:
+        The jobs and their states afterwards.
+
+    Example:
+        >>> _ = qhl.submit("experiment.toml", "run")
+        >>> qhl.cancel("run").finished
+        True
+    """
     run = open_run(as_path(folder, "folder"))
     if account := _account(run, service):
         from qhl.workflow.hardware import cancel_jobs

@@ -1,4 +1,4 @@
-"""Fitting what one system of a run gave; and all patches of a tiled run, each by itself."""
+"""All patches of a tiled run, each fitted by itself."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,11 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from qhl.backends.source import Batch
 from qhl.errors import QhlError
 from qhl.estimate import settings
 from qhl.estimate.estimate import Estimate, with_few_draws
-from qhl.estimate.fit import estimate
 from qhl.estimate.inference.survey import surveyed
 from qhl.files.device_files import DeviceRecord
 from qhl.machine import in_processes
@@ -18,23 +16,7 @@ from qhl.model.chip_map import ChipMap
 from qhl.model.copies import monitoring_on
 from qhl.model.experiment import Experiment
 from qhl.progress import counting
-from qhl.records.averaged import Records
-from qhl.records.shots import Shots
-from qhl.workflow.examining import examine
-
-Taken = tuple[Shots | Records, Sequence[Batch], DeviceRecord | None]
-
-
-def fit_examined(
-    experiment: Experiment, patches: int, taken: Taken
-) -> tuple[Estimate, dict[str, str]]:
-    """With what its calibration tells. Also returns lines of provenance."""
-    data, batches, device = taken
-    noise, provenance, warnings, physical = examine(batches, device, experiment, patches)
-    found = estimate(data, experiment, noise, patches)
-    return replace(
-        found, warnings=(*found.warnings, *warnings), physical_qubits=physical
-    ), provenance
+from qhl.workflow.examining import Taken, fit_examined
 
 
 def on_patch(experiment: Experiment, device: DeviceRecord | None) -> Experiment:

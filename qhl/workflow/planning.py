@@ -62,6 +62,14 @@ def plan(
         backend, shots, seed: These override the experiment's.
         corrected: False gives the paper's bound as printed.
         service: A QiskitRuntimeService, in place of the saved account.
+
+    Returns:
+        The `cost`, the `forecasts` and a `recommendation`; print it to see them.
+
+    Example:
+        >>> experiment = qhl.Experiment(1, {"X0": 1.0}, duration=2, steps=8, gamma=0.6)
+        >>> qhl.plan(experiment).forecasts["trajectory"]["X0"] < 0.1
+        True
     """
     chosen = as_experiment(experiment, backend=backend, shots=shots, seed=seed)
     with in_file_of(experiment):

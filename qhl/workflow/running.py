@@ -57,6 +57,13 @@ def run(
         pass_manager: Compiles the circuits for a device, in place of qhl's compiler.
         executor: Runs Aer and the fit's heavy work, in place of this machine's threads.
         progress: Show a progress bar.
+
+    Returns:
+        The reconstruction, whose `values` and `stderr` have the shape (term, time).
+
+    Example:
+        >>> qhl.run("experiment.toml", backend="model").values.shape
+        (7, 20)
     """
     overrides = {"backend": backend, "shots": shots, "seed": seed, "method": method}
     folder = None if out is None else as_path(out, "out")
@@ -95,6 +102,13 @@ def simulate(
 
     The backend "model" returns Records for continuous evolution, or where shots would be too many.
     With `traces`, or by default if the experiment has an `efficiency`, it gives voltage Traces.
+
+    Returns:
+        Shots, or else Records or Traces as above.
+
+    Example:
+        >>> qhl.simulate("experiment.toml", backend="model", shots=10).bits(0).shape
+        (10, 20, 3)
     """
     chosen = as_experiment(experiment, backend=backend, shots=shots, seed=seed)
     if chosen.on_hardware:
@@ -117,6 +131,18 @@ def sweep(
     """`run` for each of many simulated experiments, such as seeds or rates, in their order.
 
     With an executor each experiment is one task, and must be picklable.
+
+    Args:
+        experiments: Experiments, or the paths of their files.
+        executor: Any concurrent.futures.Executor.
+
+    Returns:
+        A Result for each.
+
+    Example:
+        >>> settings = {"duration": 2, "steps": 8, "backend": "model", "shots": 100}
+        >>> len(qhl.sweep(qhl.Experiment(1, {"X0": 1}, gamma=g, **settings) for g in (0.5, 1)))
+        2
     """
     with located("experiments"):
         chosen = [as_experiment(entry) for entry in check_list(experiments, "experiments")]
@@ -133,7 +159,19 @@ def sweep(
 
 
 def export(experiment: Experiment | StrPath, out: StrPath) -> list[Path]:
-    """Write the experiment's circuits as probe-000.qasm, … (OpenQASM 3) and as circuits.qpy."""
+    """Write the experiment's circuits as probe-000.qasm, … (OpenQASM 3) and as circuits.qpy.
+
+    Args:
+        experiment: An Experiment, or the path of its file.
+        out: A folder.
+
+    Returns:
+        The files that were written.
+
+    Example:
+        >>> qhl.export("experiment.toml", "circuits")[0].name
+        'probe-000.qasm'
+    """
     from qhl.files.export import export_circuits  # it loads Qiskit
 
     return export_circuits(as_experiment(experiment), as_path(out, "out"))

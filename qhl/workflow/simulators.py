@@ -13,9 +13,9 @@ from qhl.files.disk import check_folder, locked, write_atomically
 from qhl.files.resuming import Request, new_run, plan_run
 from qhl.files.run_directory import Run, is_run, open_run, save_run
 from qhl.model.experiment import Experiment
+from qhl.progress import progress_bar
 from qhl.records.averaged import Records
 from qhl.records.shots import Shots
-from qhl.workflow.progress import progress_bar
 
 if TYPE_CHECKING:
     from qhl.circuits.compiler import Compiled

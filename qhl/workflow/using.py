@@ -21,6 +21,17 @@ def read_result(folder: StrPath) -> Result:
     """The result that `run`, `collect` or `fit` saved in a folder, with no refit.
 
     A run directory that holds no saved result, as those of qhl 0.1, is fitted afresh.
+
+    Args:
+        folder: A run directory, or the `out` of a fit.
+
+    Returns:
+        The Result.
+
+    Example:
+        >>> _ = qhl.run("experiment.toml", "run")
+        >>> qhl.read_result("run").terms[0]
+        'X0'
     """
     path = as_path(folder, "folder")
     if (path / SAVED).exists():

@@ -10,14 +10,15 @@ from qhl.estimate.inference.mixed_shots import Effect
 from qhl.estimate.inference.posterior import Curves
 from qhl.estimate.solve.settling import Fit
 from qhl.estimate.unknowns import Unknowns
-from qhl.model.noise import CHANNELS, DETUNING_VARIANCE, STEP_DETUNING, Noise, on
+from qhl.model.noise import CHANNELS, DECAYS, DETUNING_VARIANCE, STEP_DETUNING, Noise, on
 from qhl.model.terms import support
 
 _FREQUENCIES = (STEP_DETUNING, "readout_detuning", "readout_zz")
 # The share of each rate in 1/T1 and in 1/T2.
+_IDLE = {name: decay for name, decay in DECAYS.items() if decay.when == "idle"}
 _LIFETIMES = {
-    "T1": {"relaxation": 1.0, "flipping": 1.0},
-    "T2": {"relaxation": 0.5, "flipping": 0.5, "dephasing": 1.0},
+    "T1": {name: decay.longitudinal for name, decay in _IDLE.items() if decay.longitudinal},
+    "T2": {name: decay.transverse for name, decay in _IDLE.items()},
 }
 
 
