@@ -41,7 +41,9 @@ def test_toml_examples_load(text):
 
 @pytest.mark.parametrize("text", examples("sh"))
 def test_commands_exist_with_their_flags(text):
-    for program, *arguments in (shlex.split(line, comments=True) for line in text.splitlines()):
+    for program, *arguments in (
+        shlex.split(line, comments=True) for line in text.strip().splitlines()
+    ):
         if program == "qhl":
             assert app.parse_args(arguments, exit_on_error=False)[0].__name__ == arguments[0]
         elif program == "make":

@@ -60,6 +60,13 @@ def test_a_signal_in_any_unit_and_either_way_up_gives_its_gain(gain):
     assert noise["signal_offset"] == pytest.approx(3 * gain, rel=0.02)
 
 
+def test_a_signal_that_may_be_upside_down_gives_a_size_and_no_sign():
+    result = qhl.fit(table(signal=0.004 - 0.002 * rabi()), RABI)
+    (entry,) = result.differences
+    assert abs(abs(entry.learned) - 1.3) < 4 * entry.size_stderr < 0.04
+    assert result.unidentifiable == ("X0",)
+
+
 @pytest.mark.parametrize(
     ("z", "word"), [(np.sin(1.3 * TIME) ** 2, "population"), (0.003 * np.cos(TIME), "voltage")]
 )

@@ -122,11 +122,22 @@ def _covering(best: Estimate, other: Estimate) -> Estimate:
     stderr = np.where(apart[:, None], np.hypot(best.stderr, gaps / 1.9), best.stderr)
     warning = (
         f"The signal fits as well upside down, with the opposite sign or another size of "
-        f"{', '.join(names)}. The error bars cover both. A row at t = 0 would settle it."
+        f"{', '.join(names)}. The error bars cover both. A row at t = 0, of a probe along the "
+        "axis that is read, would settle it."
     )
+    alike = np.abs(np.abs(other.values) - np.abs(best.values)) <= settings.CLEAR * best.stderr
     differences = (
-        replace(entry, stderr=float(own.mean()), p_value=None) if lost else entry
-        for entry, own, lost in zip(best.differences, stderr, apart, strict=True)
+        replace(
+            entry,
+            stderr=float(own.mean()),
+            p_value=None,
+            size_stderr=entry.stderr if size else None,
+        )
+        if lost
+        else entry
+        for entry, own, lost, size in zip(
+            best.differences, stderr, apart, map(all, alike), strict=True
+        )
     )
     parameters = {
         n: replace(p, stderr=moved[n] / 1.9) if n in moved else p

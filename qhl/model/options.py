@@ -136,7 +136,7 @@ class DeviceOptions:
         reset: False selects the reset-free weak measurement. By default reset is used if offered.
         fractional: Use native rzz gates where the device offers them.
         calibration: Add six circuits to each job that measure readout and decay.
-        reset_error: On a fake device, the chance that a reset leaves |1⟩, in place of
+        reset_error: On a fake device, the chance that a reset leaves a 1, in place of
             the effect failed_reset.
         execution: "batch" or "job".
         shots_per_job: Per probe. By default a job takes about 30 QPU seconds.
