@@ -16,6 +16,7 @@ from qhl.circuits.step_text import with_step_text
 from qhl.dynamics.prediction import predicted_draws
 from qhl.errors import InputError, check_integer, check_number, located, shown
 from qhl.estimate.estimate import Estimate
+from qhl.estimate.inference.parameter_draws import parameter_shifts
 from qhl.estimate.inference.posterior import Draws
 from qhl.files.disk import StrPath, as_path, locked, write_atomically
 from qhl.files.experiment_file import experiment_text, sampled
@@ -188,9 +189,8 @@ class Result(Estimate):
             )
         draws = self.values[None] if self.posterior is None else self.sample(_PREDICTION_DRAWS)
         known = self.posterior is not None and np.isfinite(draws[:, :, self._held]).all()
-        found, cut_off = predicted_draws(
-            setup, self._gaps(draws if known else self.values[None]), probe, weights, at
-        )
+        gaps = self._drawn_gaps(draws) if known else self._gaps(self.values[None])
+        found, cut_off = predicted_draws(setup, gaps, probe, weights, at)
         stderr = np.hypot(found.std(axis=0), cut_off) if known else np.full(len(at), np.nan)
         return found.mean(axis=0).reshape(shape), stderr.reshape(shape)
 
@@ -279,6 +279,19 @@ class Result(Estimate):
             return lambda at: np.zeros((len(draws), 0, len(at)))
         spline = make_interp_spline(times, gaps, min(3, len(times) - 1), axis=2, check_finite=False)
         return lambda at: spline(np.minimum(at, self.end))
+
+    def _drawn_gaps(self, draws: Floats) -> Callable[[Floats], Floats]:
+        """What named parameters explain follows their formulas, which `times` may not resolve."""
+        if (
+            not self.parameters
+            or not np.isfinite([p.stderr for p in self.parameters.values()]).all()
+        ):
+            return self._gaps(draws)
+        setup = self._learned_setup
+        gaps = np.nan_to_num(draws - setup.applied(self.terms, self.times))
+        shifts = parameter_shifts(self, setup, gaps)
+        rest = self._gaps(draws - shifts(self.times))
+        return lambda at: rest(at) + shifts(at)
 
     def sample(self, count: int, seed: int | np.random.Generator = 0) -> Floats:
         """Joint draws of all learned coefficients, in shape (draw, term, time).

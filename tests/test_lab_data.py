@@ -307,3 +307,73 @@ def test_a_long_fit_shows_its_stage(monkeypatch, capsys):
         while "step 2" not in said and clock.monotonic() < deadline:
             said += capsys.readouterr().err
     assert "s: settling, step 2" in said
+
+
+@pytest.mark.parametrize(("start", "end", "size"), [(5, 7, 4.0), (10, 10.5, 9.42), (3, 4, -6.1)])
+def test_records_that_begin_late_find_their_own_fringe(start, end, size):
+    time = np.linspace(start, end, 41)
+    z = np.sin(2 * size * time) + np.random.default_rng(0).normal(0, 0.02, 41)
+    result = qhl.fit(table(time=time, z=z, stderr=0.02), RABI)
+    assert holds(result.differences[0], size, 0.01)
+
+
+def test_half_a_period_of_time_offset_does_not_pass_for_the_other_sign():
+    time = np.linspace(5, 7, 41)
+    z = np.sin(8 * time) + np.random.default_rng(0).normal(0, 0.02, 41)
+    result = qhl.fit(table(time=time, z=z, stderr=0.02), replace(RABI, learn_time_offset=True))
+    assert abs(result.differences[0].learned - 4) < 4 * result.differences[0].stderr
+
+
+@pytest.mark.parametrize("center", [313, 500])
+def test_a_prediction_follows_a_pulse_that_the_results_times_do_not_resolve(center):
+    gain, area = np.linspace(0, 1, 21), 0.004 * np.sqrt(2 * np.pi)
+    z = np.sin(2 * 300 * area * gain) + np.random.default_rng(0).normal(0, 0.02, 21)
+    pulse = {"X0": f"height*gain*exp(-(t - {center} ns)**2/(2*(4 ns)**2))"}
+    made = qhl.Experiment(1, pulse, parameters={"height": 280}, unit="us", **LAB)
+    result = qhl.fit(table(time=1.0, gain=gain, z=z, stderr=0.02), made)
+    height = result.parameters["height"]
+    mean, stderr = result.predict("Y0+", "Z0", 1.0)
+    assert mean == pytest.approx(np.sin(height.value * area), abs=2e-3)
+    assert stderr == pytest.approx(area * height.stderr, rel=0.15)
+
+
+def test_results_at_other_settings_or_in_other_units_are_not_compared():
+    result = qhl.fit(table(p1=rabi(), shots=2000), replace(RABI, unit="us"))
+    for change, message in (
+        ({"unit": "ns"}, "one time.unit"),
+        ({"settings": {"f": 2}}, "f = 1 and"),
+    ):
+        first = replace(result.experiment, hamiltonian={"Z0": "0*f"}, settings={"f": 1})
+        both = (replace(result, experiment=own) for own in (first, replace(first, **change)))
+        with pytest.raises(qhl.InputError, match=message):
+            qhl.compare(*both)
+
+
+def test_sizes_are_compared_where_the_sign_is_open():
+    noise = np.random.default_rng(0).normal(0, 0.02, (3, 40))
+    first, same, other = (
+        qhl.fit(table(probe="Z0+", z=np.cos(2 * size * TIME) + own, stderr=0.02), RABI)
+        for size, own in zip((1.3, 1.3, 1.4), noise, strict=True)
+    )
+    assert qhl.compare(first, same).significant_terms == ()
+    assert qhl.compare(first, other).significant_terms == ("X0",)
+
+
+def test_no_unit_in_a_header_is_dropped_in_silence():
+    rows = {"probe": "Y0+", "qubit": 0}
+    with pytest.raises(qhl.InputError, match="in 'dt', which qhl cannot convert"):
+        qhl.fit(rows | {"time (dt)": TIME, "p1": rabi()}, replace(RABI, unit="us"))
+    assert qhl.read_data(table(p1=rabi(), **{"stderr (%)": 1.5})).stderr == pytest.approx(0.03)
+    volts = table(**{"signal (mV)": rabi(), "stderr (uV)": 20})
+    assert qhl.read_data(volts).stderr == pytest.approx(0.02)
+    with pytest.raises(qhl.InputError, match="'stderr' is in 'dB'"):
+        qhl.read_data(table(**{"signal (mV)": rabi(), "stderr (dB)": 20}))
+    entry = {"probe": "Z0+", "time (ns)": 20, "counts": {"0": 3}}
+    assert qhl.read_data([entry]).units == {"time": "ns"}
+
+
+def test_the_older_json_with_two_registers_gives_rec():
+    made = qhl.Experiment(1, {"X0": 1}, duration=1, steps=3, gamma=1, probes=["Z0+"])
+    header = {"memory_slots": 5, "creg_sizes": [["c", 2], ["rec", 3]]}
+    result = {"results": [{"data": {"counts": {hex(0b01100): 1}}, "header": header}]}
+    assert qhl.read_data(result, made).bits(0).ravel().tolist() == [1, 1, 0]

@@ -127,3 +127,16 @@ def test_bad_traces_are_refused(change, message, tmp_path):
     )
     with pytest.raises(qhl.InputError, match=message):
         qhl.read_data(tmp_path / "t.npz")
+
+
+def test_an_overstated_gamma_is_learned_and_named():
+    result = qhl.fit(traces(), replace(MADE, gamma=3.0, learn_noise=True))
+    assert is_right(result)
+    assert any("gamma is too high" in warning for warning in result.warnings)
+
+
+def test_what_the_experiment_leaves_out_is_named():
+    with pytest.raises(qhl.InputError, match=r"Correct measurement\.efficiency"):
+        qhl.fit(traces(), replace(MADE, efficiency=None))
+    stepwise = qhl.fit(traces(), replace(MADE, evolution="trotter1"))
+    assert any('evolution = "continuous"' in warning for warning in stepwise.warnings)

@@ -180,6 +180,7 @@ def check_scales(setup: Setup, times: Floats) -> None:
     if not setup.hamiltonian or (end := float(times.max())) == 0:
         return
     advice = "so their units cannot match; time.unit and a unit in the table's header convert them"
+    advice += f" (check {', '.join(setup.swept)} too)" * bool(setup.swept)
     if setup.duration and end < setup.duration / 500:
         raise InputError(
             f"time.duration: is {setup.duration:g}, but the data ends at t = {end:g}, {advice}"
@@ -192,7 +193,8 @@ def check_scales(setup: Setup, times: Floats) -> None:
     if programmed and min(programmed) * spacing > settings.ALIASED:
         raise InputError(
             f"hamiltonian: its smallest term turns by {min(programmed) * spacing:.3g} radians "
-            f"from one record to the next, {advice}"
+            f"from one record to the next, {advice}. If they do match, write the terms in the "
+            "frame that the records were taken in"
         )
     # Small terms may well be meant where others are to be found.
     all_programmed = all(sizes[term] for term in setup.unknown_terms) and not setup.learn_rates

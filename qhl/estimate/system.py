@@ -242,9 +242,11 @@ def _of_traces(
     if setup.evolution == "continuous":
         turn = setup.dt * float(fastest_frequency(channels, grid.times, rates).max())
         said += [warnings.coarse_samples(turn)] * (turn > 2 * settings.COARSE_SAMPLE)
-    return conclude(
-        "trajectory", optima, Data(observations.records, likelihood, predict, affords), said
-    )
+    else:
+        said.append(warnings.STEPWISE_TRACES)
+    data = Data(observations.records, likelihood, predict, affords)
+    found = conclude("trajectory", optima, data, said)
+    return replace(found, warnings=(*found.warnings, *warnings.overstated_gamma(found.noise)))
 
 
 def _search_shots(

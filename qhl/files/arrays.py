@@ -1,6 +1,7 @@
 """NumPy archives, read without unpickling and without trusting their sizes."""
 
 import io
+import logging
 import math
 import zipfile
 import zlib
@@ -12,12 +13,14 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from qhl.errors import InputError
+from qhl.errors import InputError, shown, suggestion
 from qhl.machine import require_memory
 from qhl.records.shots import Shots
 from qhl.records.traces import Traces
 
 MAX_UNPACKED = 2 * 2**30
+_SHOT_ARRAYS = ("bits", "signal", "probes", "final", "lengths")
+_log = logging.getLogger("qhl.reading")
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, TokenError, EOFError, OSError, ValueError),
     *(NotImplementedError, RuntimeError, SyntaxError, TypeError, OverflowError),
@@ -45,7 +48,7 @@ def archive_bytes(*, compressed: bool = False, **arrays: Any) -> bytes:
 
 
 def read_shots(path: Path) -> Shots | Traces:
-    arrays = read_arrays(path, ("bits", "signal", "probes", "final", "lengths"))
+    arrays = read_arrays(path, _SHOT_ARRAYS)
     for name in ("signal" if "signal" in arrays else "bits", "probes"):
         if name not in arrays:
             raise InputError(
@@ -57,6 +60,13 @@ def read_shots(path: Path) -> Shots | Traces:
         raise InputError("probes: must be a list of strings")
     names = [p.decode(errors="replace") if isinstance(p, bytes) else p for p in probes.tolist()]
     if "bits" not in arrays:
+        with zipfile.ZipFile(path) as archive:
+            others = {name.lower().removesuffix(".npy") for name in archive.namelist()} - set(
+                arrays
+            )
+        for name in sorted(others):
+            hint = suggestion(name, _SHOT_ARRAYS)
+            _log.warning("Ignored the array %s%s", shown(name), f"; {hint}" if "?" in hint else ".")
         return Traces.from_signal(arrays["signal"], names, *map(arrays.get, ("final", "lengths")))
     return Shots.from_bits(arrays["bits"], names)
 

@@ -11,9 +11,10 @@ from qhl.errors import InputError, check_integer, check_number, located, shown
 from qhl.model.arrays import Integers
 from qhl.model.probes import parse_probe
 from qhl.model.terms import check_qubits, factors, parse_term
+from qhl.model.units import known_unit
 from qhl.records.averaged import AXES, checked_records
 from qhl.records.counts import UNREAD, Counts
-from qhl.records.settings import column_key
+from qhl.records.settings import column_key, name_and_unit
 
 _FACTOR = re.compile(r"([XYZ])([0-9]{1,9})([+-])")
 _NAMED = ("probe", "time", "counts", "basis")
@@ -48,6 +49,14 @@ def checked_counts(columns: dict[str, Any], places: Integers, unit: str) -> Coun
 
 def counts_from_entries(entries: Sequence[Mapping[str, Any]]) -> Counts:
     """Each has a `probe`, `time` and Qiskit `counts`, and perhaps a `basis` and settings."""
+    spelled = {key: name_and_unit(str(key)) for key in entries[0]}
+    units = {column_key(name): known_unit(u) or u for name, u in spelled.values() if u}
+    entries = [
+        {spelled.get(key, (key,))[0]: value for key, value in entry.items()}
+        if isinstance(entry, Mapping)
+        else entry
+        for entry in entries
+    ]
     columns: dict[str, list[Any]] = {name: [] for name in ("probe", "time", "outcome", "count")}
     places, settings = [], {name: list[float]() for name in entries[0] if name not in _NAMED}
     for index, entry in enumerate(entries):
@@ -74,7 +83,9 @@ def counts_from_entries(entries: Sequence[Mapping[str, Any]]) -> Counts:
         raise InputError("holds no shots")
     numbers = {name: np.array(columns[name], dtype=float) for name in ("time", "count")}
     found = checked_counts(columns | numbers, np.array(places), "entry")
-    return replace(found, columns={column_key(str(n)): np.array(c) for n, c in settings.items()})
+    return replace(
+        found, columns={column_key(str(n)): np.array(c) for n, c in settings.items()}, units=units
+    )
 
 
 def _bases(given: Any, qubits: int) -> list[str]:

@@ -198,6 +198,14 @@ def _listed(entry: Any, experiment: Experiment) -> Outcome:
     elif not _is_counts(counts := data.get("counts")):
         return _sample_lists(entry)
     found = _from_counts(counts, experiment, header.get("memory_slots"))
+    if len(listed := header.get("creg_sizes") or ()) > 1:  # the first register has the lowest bits
+        sizes = [check_integer(size, "creg_sizes") for _, size in listed]
+        whole = found.registers["rec"]
+        if sum(sizes) != whole.width:
+            raise InputError(f"creg_sizes: add up to {sum(sizes)} bits, and not to {whole.width}")
+        bits = np.unpackbits(whole.packed[0], axis=1, count=whole.width, bitorder="little")
+        parts = zip(listed, np.split(bits, np.cumsum(sizes)[:-1], axis=1), strict=True)
+        found = Outcome({name: Register(pack(own)[None], size) for (name, size), own in parts})
     return found._replace(probe=(header.get("metadata") or {}).get("probe"))
 
 

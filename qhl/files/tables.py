@@ -19,7 +19,7 @@ from qhl.model.arrays import Floats
 from qhl.model.units import HERTZ, known_unit
 from qhl.records.averaged import AXES, Records, checked_records
 from qhl.records.counts import Counts
-from qhl.records.settings import column_key
+from qhl.records.settings import column_key, name_and_unit
 
 REQUIRED = ("probe", "qubit", "time", "z")
 COUNTED = ("probe", "time", "outcome", "count")
@@ -27,6 +27,8 @@ COUNTED = ("probe", "time", "outcome", "count")
 VALUES = ("z", "p1", "signal")
 COLUMNS = (*REQUIRED, "p1", "signal", "stderr", "shots", "basis", "outcome", "count")
 _UNNAMED = ("", "index", "unnamed0")
+_SHARES = {"": 1.0, "%": 0.01, "percent": 0.01}
+_VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6, "µV": 1e-6, "μV": 1e-6}
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 1000
 HEADER_WITHIN = 1000
@@ -173,21 +175,12 @@ def _split(text: str, separator: str, skipped: int, *, strict: bool = True) -> I
 
 def _column_name(cell: str) -> str:
     """Without case, punctuation or unit."""
-    name = column_key(_name_and_unit(cell)[0])
+    name = column_key(name_and_unit(cell)[0])
     return "count" if name == "counts" else name
 
 
 def _column_unit(cell: str) -> str:
-    return _name_and_unit(cell)[1]
-
-
-def _name_and_unit(cell: str) -> tuple[str, str]:
-    """From "time (ns)", "time/ns" or "time_ns"."""
-    if found := re.fullmatch(r"(.*?\w)\s*[(\[]([^)\]]*).*", cell[:200], re.DOTALL):
-        return found[1], found[2].strip()
-    found = re.fullmatch(r"(?i)\s*(time|p1|signal)(?:\s*/\s*|\s+in\s+|[_ ]+)(\S+)\s*", cell[:200])
-    is_unit = found and (known_unit(found[2]) or found[2] in ("%", "V", "mV", "uV", "µV"))
-    return (found[1], found[2]) if found and is_unit else (cell[:200], "")
+    return name_and_unit(cell)[1]
 
 
 def _units_row(cells: Sequence[str], places: dict[str, int]) -> dict[str, str]:
@@ -250,10 +243,10 @@ def _typed(
         columns |= {"qubit": numbers("qubit"), "time": numbers("time"), "z": numbers(value)}
         columns |= {name: numbers(name, optional=True) for name in ("stderr", "shots")}
         columns["basis"] = table.pop("basis", ["Z"] * len(rows))
+        unit = "%" if percent else units.get(value, "")
+        columns["stderr"] *= _error_scale(units.get("stderr", unit), unit)
         if value == "p1":
-            columns |= _from_chances(
-                columns, rows, percent or units.get(value, "").lower() in ("%", "percent")
-            )
+            columns |= _from_chances(columns, rows, unit.lower() in ("%", "percent"))
         found = checked_records(columns, np.array(rows), "row", qiskit_labels=False)
         if value == "signal":  # shots tell nothing of the noise in a voltage
             found = replace(found, signal=True, shots=np.nan * found.shots)
@@ -265,10 +258,24 @@ def _typed(
             if name in _swept.get():
                 raise
             others[name] = np.array([cell[:50] for cell in cells])
-    named = {name: known_unit(units[name]) for name in units if name in ("time", *others)}
+    named = {
+        name: known_unit(units[name]) or units[name] for name in units if name in ("time", *others)
+    }
     if named.get("time") in HERTZ:
         raise InputError(f"the column 'time' is in {named['time']}, which is no unit of time")
-    return replace(found, columns=others, units={name: u for name, u in named.items() if u})
+    return replace(found, columns=others, units=named)
+
+
+def _error_scale(own: str, of_values: str) -> float:
+    """What takes the stderr column to the unit of the values."""
+    for sizes in (_SHARES, _VOLTS):
+        if own in sizes and of_values in sizes:
+            return sizes[own] / sizes[of_values]
+    if own and of_values and own != of_values:
+        raise InputError(
+            f"the column 'stderr' is in {shown(own)}, but the values are in {shown(of_values)}"
+        )
+    return 1.0
 
 
 def _from_chances(columns: dict[str, Any], rows: list[int], percent: bool) -> dict[str, Floats]:

@@ -207,7 +207,10 @@ def amplifier_noise(setup: Setup, duration: float) -> Noise:
     for qubit in np.flatnonzero(setup.monitoring).tolist():
         levels |= {on(name, qubit): 0.0 for name in AMPLIFIER}
         levels[on("log_efficiency", qubit)] = math.log(setup.efficiency or 1.0)
-    return Noise(levels, {channel: vague_width(channel.kind, duration) for channel in levels})
+    widths = {channel: vague_width(channel.kind, duration) for channel in levels}
+    for qubit, gamma in enumerate(setup.monitoring.tolist()):  # it also takes up an error in Γ
+        widths[on("dephasing", qubit)] += gamma
+    return Noise(levels, widths)
 
 
 def vague_width(name: str, duration: float) -> float:

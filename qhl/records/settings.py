@@ -11,7 +11,7 @@ from qhl.model.arrays import Floats, Integers
 from qhl.model.experiment import Experiment, check_runnable
 from qhl.model.expression import unknown_name
 from qhl.model.setup import Setup
-from qhl.model.units import UNIT_NAMES, size_in, unit_text
+from qhl.model.units import SECONDS, UNIT_NAMES, known_unit, size_in, unit_text
 from qhl.records.averaged import Records
 from qhl.records.counts import Counts
 
@@ -23,6 +23,15 @@ def column_key(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 
+def name_and_unit(cell: str) -> tuple[str, str]:
+    """From "time (ns)", "time/ns" or "time_ns"."""
+    if found := re.fullmatch(r"(.*?\w)\s*[(\[]([^)\]]*).*", cell[:200], re.DOTALL):
+        return found[1], found[2].strip()
+    found = re.fullmatch(r"(?i)\s*(time|p1|signal)(?:\s*/\s*|\s+in\s+|[_ ]+)(\S+)\s*", cell[:200])
+    is_unit = found and (known_unit(found[2]) or found[2] in ("%", "V", "mV", "uV", "µV"))
+    return (found[1], found[2]) if found and is_unit else (cell[:200], "")
+
+
 def matched(data: Table, experiment: Experiment) -> tuple[Table, Experiment, list[str]]:
     """The table in the experiment's unit; the experiment with a value for each swept name, at which
     results are shown; and notes that say so."""
@@ -30,6 +39,13 @@ def matched(data: Table, experiment: Experiment) -> tuple[Table, Experiment, lis
     columns: dict[str, Any] = dict(data.columns)
     time, unit = data.time, experiment.unit
     own = data.units.get("time")
+    if own and own not in SECONDS:
+        if unit:
+            raise InputError(
+                f"the column 'time' is in {shown(own)}, which qhl cannot convert to {unit}; "
+                "convert it yourself, or leave out time.unit"
+            )
+        own = None
     if own and unit and own != unit:
         time = time * size_in(own, unit)
         notes.append(
@@ -52,7 +68,9 @@ def matched(data: Table, experiment: Experiment) -> tuple[Table, Experiment, lis
             raise InputError(f"the column {name!r} must hold numbers, but has {shown(odd)}")
         # An expression that gives the name a unit takes the numbers as they stand.
         scaled = re.search(rf"\b{name}\s*\*\s*({'|'.join(UNIT_NAMES)}|µs)\b", " ".join(texts))
-        if key in data.units and unit and not scaled and size_in(data.units[key], unit) != 1:
+        if key in data.units and not known_unit(data.units[key]):
+            notes.append(f"The column {name} is taken as it stands, in {shown(data.units[key])}.")
+        elif key in data.units and unit and not scaled and size_in(data.units[key], unit) != 1:
             columns[key] = columns[key] * size_in(data.units[key], unit)
             notes.append(
                 f"The column {name} was converted from {unit_text(data.units[key])}, with no 2π."

@@ -14,8 +14,9 @@ from qhl.model.setup import Setup
 from qhl.records.averaged import Z_AXIS, Records, outcome_stderr, records_from_grid
 from qhl.records.shots import probe_names
 
-# Noise that is this many times off its stated variance is in another unit, or at another η.
-_OTHER_SCALE = 2.0
+# Noise outside these shares of its stated variance is in another unit, or at another η. A narrow
+# amplifier lowers it too, and has a test of its own.
+_LEAST_NOISE, _MOST_NOISE = 0.5, 1.2
 # Samples this far apart have independent noise, unless the amplifier is very narrow indeed.
 _APART = 4
 _FIRST_SAMPLES = 2
@@ -145,7 +146,11 @@ def in_units_of_z(traces: Traces, setup: Setup) -> tuple[Traces, Floats, Floats,
                 f"signal: qubit {qubit}'s never changes; if it was not read, set its gamma to 0"
             )
         if not setup.learns_noise:
-            if not 1 / _OTHER_SCALE < ratio < _OTHER_SCALE * (1 + known[qubit]):
+            if (
+                not _LEAST_NOISE
+                < ratio
+                < _MOST_NOISE * (1 + known[qubit]) + 10 / traces.total**0.5 / lag
+            ):
                 colored = " The noise is not white, either." * bool(near[qubit] < 0.8 * far[qubit])
                 raise InputError(
                     f"signal: qubit {qubit}'s noise has {ratio:.3g} times the variance 1/(2ηΓ·dt). "

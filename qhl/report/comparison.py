@@ -66,7 +66,10 @@ class Comparison:
 
     def table(self) -> str:
         changed, terms = self.significant_terms, counted(len(self.terms), "term")
-        headline = f"No term changed significantly ({terms} compared)."
+        tested = sum(entry.p_value is not None for entry in self.changes)
+        headline = f"No term changed significantly ({counted(tested, 'term')} compared)."
+        if not tested:
+            headline = "No term is determined in both results, so none could be compared."
         if changed:
             names = ", ".join(changed[:8]) + ", …" * (len(changed) > 8)
             headline = f"{len(changed)} of {terms} changed: {names}."

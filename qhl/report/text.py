@@ -183,9 +183,7 @@ def goodness_text(estimate: Estimate) -> str:
 
 def remarks(estimate: Estimate) -> list[str]:
     offset = estimate.time_offset
-    learned = (
-        [f"The evolution outlasts the data's times by {with_error(*offset)}."] if offset else []
-    )
+    learned = [f"The true times are the data's plus {with_error(*offset)}."] if offset else []
     if (unit := estimate.experiment.unit) and estimate.terms:
         pairs = any(term.count("Z") == term.count(" ") + 1 == 2 for term in estimate.terms)
         learned.append(
@@ -194,6 +192,11 @@ def remarks(estimate: Estimate) -> list[str]:
             + " The conditional shift of a ZZ is 2·f."
             * pairs
         )
+        if estimate.parameters:
+            rate = frequency_unit(1 / SECONDS[unit])[0]
+            learned.append(
+                f"Parameters that are times are in {unit_text(unit)}, and rates in {rate}."
+            )
     for name, rate in estimate.rates.items():
         ends = (with_error(rate.values[k], rate.stderr[k]) for k in (0, rate.values.argmax(), -1))
         learned.append("The rate {} starts at {}, peaks at {} and ends at {}.".format(name, *ends))
@@ -277,6 +280,7 @@ def _verdict(entry: Difference, estimate: Estimate) -> str:
     gap = estimate.values[index] - estimate.programmed[index]
     peak = int(abs(gap).argmax())
     verdict = "differs, if the model were right" if estimate.verdict == "wrong" else "differs"
-    if (abs(gap - entry.difference) > 3 * estimate.stderr[index]).any():
+    varies = (abs(gap - entry.difference) > 3 * estimate.stderr[index]).any()
+    if varies and abs(gap[peak]) > abs(entry.difference):
         return f"{verdict}, most at t = {estimate.times[peak]:.3g} ({gap[peak]:+.2g})"
     return verdict

@@ -4,12 +4,14 @@ import os
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from qhl.errors import InputError, counted, shown
 from qhl.estimate.inference.changes import change_p_value, seen_through, shapes_for
 from qhl.estimate.inference.survey import is_trusted
 from qhl.files.disk import StrPath
 from qhl.model.chip_map import spell_qubits
+from qhl.model.setup import Setup
 from qhl.report.chip_map import Mark, patch_parts
 from qhl.report.comparison import Change, Comparison
 from qhl.result import Result
@@ -77,6 +79,7 @@ def _of_systems(first: Result, second: Result, patches: int = 1) -> Comparison:
     terms = tuple(term for term in first.terms if term in second.terms)
     if not terms:
         raise InputError("the two results have no learned term in common")
+    _check_comparable(first.experiment, second.experiment)
     coarse, fine = sorted((first, second), key=lambda result: len(result.times))
     end = min(result.valid_until or result.end for result in (first, second))
     if not len(
@@ -96,14 +99,39 @@ def _of_systems(first: Result, second: Result, patches: int = 1) -> Comparison:
             else None
         )
         error = error if known else np.nan * error
-        changes.append(
-            Change(term, float(before.values[0]), float(after.values[0]), float(error[0]), p_value)
-        )
+        means = float(before.values[0]), float(after.values[0])
+        entry = Change(term, *means, float(error[0]), p_value)
+        changes.append(entry if known else _of_sizes(entry, first, second, patches * len(terms)))
         values.append(change[1 : 1 + len(times)])
         stderr.append(error[1 : 1 + len(times)])
     return Comparison(
         terms, times, np.array(values), np.array(stderr), tuple(changes), _doubts(first, second)
     )
+
+
+def _check_comparable(first: Setup, second: Setup) -> None:
+    if None not in (first.unit, second.unit) and first.unit != second.unit:
+        raise InputError(
+            f"the results are in {first.unit} and in {second.unit}; fit both with one time.unit"
+        )
+    for name in (name for name in first.settings if name in second.settings):
+        if not np.isclose(first.settings[name], second.settings[name], rtol=1e-9, atol=0):
+            raise InputError(
+                f"the results are shown at {name} = {first.settings[name]:g} and at "
+                f"{second.settings[name]:g}; fit both with one value under [settings], or compare "
+                "their parameters"
+            )
+
+
+def _of_sizes(entry: Change, first: Result, second: Result, tests: int) -> Change:
+    """Where only a sign is open, the mean sizes can still differ."""
+    both = [next(d for d in r.differences if d.term == entry.term) for r in (first, second)]
+    errors = [d.stderr if d.p_value is not None else d.size_stderr or np.nan for d in both]
+    if np.isnan(error := float(np.hypot(*errors))) or not np.isclose(first.end, second.end):
+        return entry
+    before, after = (abs(own.learned) for own in both)
+    p_value = min(1.0, tests * 2 * float(special.ndtr(-abs(after - before) / error)))
+    return Change(entry.term, before, after, error, p_value)
 
 
 def _as_result(given: Result | StrPath, place: str) -> Result:
@@ -136,6 +164,9 @@ def _doubts(first: Result, second: Result) -> tuple[str, ...]:
         doubts.append(
             "Their steps have different lengths dt, so equal angles differ as coefficients."
         )
+    unsigned = (d.term for r in (first, second) for d in r.differences if d.size_stderr)
+    if names := ", ".join(dict.fromkeys(unsigned)):
+        doubts.append(f"The sign of {names} is open, so only its mean size can be compared.")
     if alone := sorted(set(first.terms) ^ set(second.terms)):
         doubts.append(f"Only one of them learned {', '.join(alone)}.")
     return tuple(doubts)

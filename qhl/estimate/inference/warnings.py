@@ -25,6 +25,11 @@ NO_CORRELATION = (
 )
 NO_SCORE_TEST = "The qubits are too densely coupled to look for terms that the model lacks."
 NO_MIXTURE_TEST = "This fit was not tested for leakage or a short T2*."
+STEPWISE_TRACES = (
+    "Each sample was taken to follow a Trotter step. If the qubits evolved while they were "
+    'measured, that biases the terms; set evolution = "continuous".'
+)
+_KEYS = {"noise": "learn.noise", "a time offset": "learn.time_offset"}
 NO_SCATTER = "There are too few records to take errors from their scatter; give stderr or shots."
 
 
@@ -71,7 +76,8 @@ def degree(
 ) -> str:
     """`p_value` is given if the model was rejected."""
     evidence = "" if p_value is None else f" ({_p(p_value)}, from {test})"
-    lacks = f" It lacks {listed(causes)}." if causes else ""
+    named = [f"{cause} ({_KEYS[cause]})" if cause in _KEYS else cause for cause in causes]
+    lacks = f" It lacks {listed(named)}." if causes else ""
     if word == "wrong":
         return (
             f"The model does not fit the data{evidence}, so do not trust these coefficients.{lacks}"
@@ -145,6 +151,15 @@ def colored_noise(correlations: Mapping[int, float], dt: float) -> list[str]:
             f"{echo:.2f}, {cause}."
         )
     return said
+
+
+def overstated_gamma(noise: Sequence[NoiseEstimate]) -> list[str]:
+    return [
+        f"Qubit {e.qubit} dephases less than its gamma alone would make it, by {-e.value:.2g} ± "
+        f"{e.stderr:.1g}. The fit allows for it, but gamma is too high, and the efficiency too low."
+        for e in noise
+        if e.name == "dephasing" and -e.value > settings.CLEAR * e.stderr
+    ]
 
 
 def assumed_polarity(qubit: int) -> str:

@@ -10,6 +10,7 @@ What the amplifier misses dephases the qubit by exp(−(1 − η)Γ·dt).
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ from qhl.dynamics.simulation import make_schedule
 from qhl.estimate import settings
 from qhl.estimate.likelihood.innovations import Innovations, judge_innovations, tally_innovations
 from qhl.estimate.likelihood.shots import SingleShots, blur_for
-from qhl.estimate.solve.descent import Goodness, either, least_of
+from qhl.estimate.solve.descent import Goodness, Limits, either, least_of
 from qhl.estimate.solve.linear import Quadratic
 from qhl.estimate.unknowns import Unknowns
 from qhl.machine import spread, summed
@@ -32,6 +33,7 @@ from qhl.records.traces import Traces
 
 # Samples per task, which bounds its memory.
 _SAMPLES = 200_000
+_TANGENTS = 1.0, 0.6, 0.3, 0.1  # efficiencies; between them the curve is missed by under 0.03·Γ
 
 
 class _Amplifier(NamedTuple):
@@ -62,6 +64,23 @@ class TraceLikelihood(SingleShots):
     # For each qubit: the number of samples, and the sums of their scaled innovations' squares and
     # of their products with the next.
     _noise: list[Floats] = field(default_factory=list, init=False)
+
+    @cached_property
+    def limits(self) -> Limits:
+        """Dephasing may cancel what the amplifier misses, down to −(1 − η)·Γ, so that an overstated
+        Γ does no harm. Tangents stand for that curve in log η."""
+        unknowns, (rows, floor) = self.unknowns, super().limits
+        unit, tangents = sparse.eye_array(unknowns.size, format="csr"), []
+        for qubit, gamma in enumerate(unknowns.setup.monitoring):
+            own, log = (unknowns.column(on(n, qubit)) for n in ("dephasing", "log_efficiency"))
+            if min(own, log) < 0 or unknowns.setup.learn_rates:
+                continue
+            floor, stated = floor - gamma * rows[:, own].toarray(), unknowns.setup.efficiency or 1.0
+            for eta in _TANGENTS:
+                least = gamma * (eta * (1 + np.log(stated / eta)) - 1)
+                tangents.append(Limits(unit[[own]] - gamma * eta * unit[[log]], np.array([least])))
+        each, floors = zip(Limits(rows, floor), *tangents, strict=True)
+        return Limits(sparse.vstack(each, format="csr"), np.concatenate(floors))
 
     def thinned(self, count: int) -> Self:
         if (stride := self.shots.total // count) <= 1:

@@ -11,6 +11,7 @@ from qhl.estimate.solve.flips import aligned, flipped_starts, sign_groups, unwou
 from qhl.estimate.solve.linear import Prior
 from qhl.estimate.solve.search import Growth, grow, scanned_starts
 from qhl.estimate.solve.settling import Fit, Kind, deviance, settle
+from qhl.estimate.unknowns import TIME_OFFSET
 from qhl.model.arrays import Floats
 from qhl.model.symmetry import as_signs
 from qhl.progress import stage
@@ -124,6 +125,8 @@ def _promising(fit: Fit, groups: list[Floats]) -> tuple[list[Floats], int]:
         judges.insert(0, cheaper)
     errors = _term_errors(fit)
     starts, untried = flipped_starts(unknowns, fit.vector, groups, errors, anywhere=_is_open(fit))
+    if TIME_OFFSET in unknowns.owners:  # an offset of half a period passes for the other sign
+        starts += [s * (np.arange(unknowns.size) != unknowns.column(TIME_OFFSET)) for s in starts]
     starts = [start for start in starts if fit.rise(start) > settings.AS_GOOD]
     for judge in judges:
         here = judge.cost(fit.vector) if starts else 0.0

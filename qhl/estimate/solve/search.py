@@ -110,6 +110,29 @@ def other_starts(plain: Growth) -> Iterator[Growth]:
         yield from (
             replace(plain, start=start, first=last) for start in kept[: settings.KEPT_STARTS]
         )
+        for start in kept[:1]:
+            yield replace(plain, start=_along_fringes(whole, start), first=last)
+
+
+def _along_fringes(likelihood: Likelihood, start: Floats) -> Floats:
+    """Records that begin late leave a comb of narrow optima, whose best tooth a draw may miss. The
+    teeth lie a turn apart at the mean time, or half of one with the other sign."""
+    unknowns, best = likelihood.unknowns, start
+    half, free = (
+        np.pi / 2 / unknowns.times[1:].mean(),
+        np.arange(unknowns.size) < unknowns.free_size,
+    )
+    ways = [np.isin(np.arange(unknowns.size), np.r_[b]) for b in unknowns.blocks if free[b.start]]
+    for _ in range(settings.MOVES * bool(ways)):
+        sides, own = (best, np.where(free, -best, best)), free * best
+        moves = [*ways, own / (np.linalg.norm(own) or 1)]
+        near = [side + k * half * way for side in sides for way in moves for k in (-2, -1, 1, 2)]
+        near = sorted(near, key=likelihood.cost)[: settings.KEPT_STARTS]
+        found = _best_ends(likelihood, near, unknowns.duration)[:1]
+        if not found or likelihood.cost(found[0]) > likelihood.cost(best) - settings.SPAN_SLACK:
+            break
+        best = found[0]
+    return best
 
 
 def scanned_starts(growth: Growth, fit: Fit) -> list[Floats]:
