@@ -120,14 +120,14 @@ def starter() -> None:
 
 
 def equal_time() -> None:
-    """weak against projective in 15 QPU seconds: the rms error over five runs"""
+    """weak against projective in 15 QPU seconds: the rms error over three runs"""
     for (backend, qubits), kind in product(CASES, ("constants", "functions")):
         cells = []
         for mode, steps in (("projective", 12), ("weak", 12), ("weak", 48))[
             : 3 - (kind == "functions")
         ]:
             errors = []
-            for seed in range(FIRST_SEED, FIRST_SEED + 5):
+            for seed in range(FIRST_SEED, FIRST_SEED + 3):
                 made = experiment_on(backend, qubits, seed, PLANTED)
                 made = replace(made, mode=mode, steps=steps, duration=0.3 * steps)
                 if kind == "functions":

@@ -11,12 +11,13 @@ import numpy as np
 
 import qhl
 from experiments.benchmarks.chains import device_noise
-from experiments.benchmarks.cluster import metered
+from experiments.benchmarks.cluster import Meter
 from experiments.benchmarks.devices import FIRST_SEED
 from experiments.benchmarks.measures import rms, timed
 from experiments.benchmarks.scale import fit_and_measure, heavy_hex
 from qhl.backends.chains import sample_chain
 from qhl.backends.model import sample_shots
+from qhl.machine import using
 from qhl.model.noise import Noise, on
 
 # A shot on a Heron chip, in seconds: the delay between shots, a weak step, and a bare one.
@@ -63,11 +64,20 @@ def scored(result: qhl.Result, made: qhl.Experiment) -> str:
     )
 
 
+def metered_fit(shots: qhl.Shots, made: qhl.Experiment) -> tuple[qhl.Result, float, float, float]:
+    """With its seconds, its memory, and the share of its time that no executor can take."""
+    with using(meter := Meter()):
+        result, seconds, memory = fit_and_measure(shots, made)
+    seconds -= meter.metering
+    return result, seconds, memory, 1 - meter.working / seconds
+
+
 def measured(shots: qhl.Shots, made: qhl.Experiment, name: str) -> tuple[float, float]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        result, seconds, memory = pool.submit(fit_and_measure, shots, made.blinded()).result()
+        result, seconds, memory, share = pool.submit(metered_fit, shots, made.blinded()).result()
     note = " ".join(note for note in result.notes if "window" in note)
-    print(f"  {name}: {scored(result, made)}; {seconds:.0f} s, {memory:.2f} GB. {note}", flush=True)
+    cost = f"{seconds:.0f} s, {share:.0%} of it on the client, {memory:.2f} GB"
+    print(f"  {name}: {scored(result, made)}; {cost}. {note}", flush=True)
     return seconds, memory
 
 
@@ -97,13 +107,6 @@ def sizes() -> None:
     print("  fitted exponents: time {:.2f}, memory {:.2f}".format(*exponents))
 
 
-def client() -> None:
-    """the share of the 50-qubit fit that no executor can take"""
-    made = problem(nx.path_graph(50), FIRST_SEED)
-    shots = noisy_shots(made)
-    print(" ", metered(lambda: qhl.fit(shots, made)))
-
-
 def against_exact() -> None:
     """pieces of heavy-hex: ten ideal qubits, and six noisy ones; 18 probes × 1,000 shots"""
     lattice = heavy_hex()
@@ -128,4 +131,4 @@ def against_exact() -> None:
         )
 
 
-BENCHMARKS = (constants, functions, sizes, client, against_exact)
+BENCHMARKS = (constants, functions, sizes, against_exact)

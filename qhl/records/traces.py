@@ -146,11 +146,9 @@ def in_units_of_z(traces: Traces, setup: Setup) -> tuple[Traces, Floats, Floats,
                 f"signal: qubit {qubit}'s never changes; if it was not read, set its gamma to 0"
             )
         if not setup.learns_noise:
-            if (
-                not _LEAST_NOISE
-                < ratio
-                < _MOST_NOISE * (1 + known[qubit]) + 10 / traces.total**0.5 / lag
-            ):
+            chance = 1 + 2 * _CLEAR_SIZE / np.sqrt(traces.lengths.sum())
+            most = _MOST_NOISE * (1 + known[qubit]) * chance
+            if ratio < _LEAST_NOISE / chance or min(ratio, near[qubit] * known[qubit]) > most:
                 colored = " The noise is not white, either." * bool(near[qubit] < 0.8 * far[qubit])
                 raise InputError(
                     f"signal: qubit {qubit}'s noise has {ratio:.3g} times the variance 1/(2ηΓ·dt). "

@@ -193,9 +193,9 @@ def remarks(estimate: Estimate) -> list[str]:
             * pairs
         )
         if estimate.parameters:
-            rate = frequency_unit(1 / SECONDS[unit])[0]
+            hertz = frequency_unit(1 / SECONDS[unit])[0]
             learned.append(
-                f"Parameters that are times are in {unit_text(unit)}, and rates in {rate}."
+                f"Parameters that are times are in {unit_text(unit)}, and rates in {hertz}."
             )
     for name, rate in estimate.rates.items():
         ends = (with_error(rate.values[k], rate.stderr[k]) for k in (0, rate.values.argmax(), -1))

@@ -127,7 +127,7 @@ def _of_sizes(entry: Change, first: Result, second: Result, tests: int) -> Chang
     """Where only a sign is open, the mean sizes can still differ."""
     both = [next(d for d in r.differences if d.term == entry.term) for r in (first, second)]
     errors = [d.stderr if d.p_value is not None else d.size_stderr or np.nan for d in both]
-    if np.isnan(error := float(np.hypot(*errors))) or not np.isclose(first.end, second.end):
+    if np.isnan(error := float(np.linalg.norm(errors))) or not np.isclose(first.end, second.end):
         return entry
     before, after = (abs(own.learned) for own in both)
     p_value = min(1.0, tests * 2 * float(special.ndtr(-abs(after - before) / error)))
