@@ -80,6 +80,11 @@ def test_late_fast_data_escapes_its_false_optima_and_gives_its_time_offset():
     assert result.time_offset[1] < 0.001
 
 
+@pytest.fixture(scope="module")
+def result():
+    return qhl.run(replace(BASE, planted={"X2": 0.1}, constant=["X2"], learn=["X0"], shots=500))
+
+
 def test_a_result_converts_itself(result):
     frame = result.to_frame()
     assert list(frame.columns) == ["time", "term", "value", "stderr", "programmed"]

@@ -68,7 +68,7 @@ def test_folders_of_every_format_open():
         ("X0",),
         pytest.approx(0.1, abs=0.03),
     )
-    assert qhl.fit(FIXTURES / "format-2").values == pytest.approx(saved.values, abs=0.003)
+    assert (np.abs(qhl.fit(FIXTURES / "format-2").values - saved.values) < saved.stderr / 4).all()
     tables = qhl.read_result(FIXTURES / "results-1")
     assert (tables.at(1.0)["X0"], tables.significant_terms) == (
         pytest.approx(1.25, abs=0.05),

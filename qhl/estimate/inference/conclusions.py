@@ -24,9 +24,9 @@ from qhl.estimate.inference.undetermined import (
     rotating_frames,
 )
 from qhl.estimate.inference.verdict import judge
+from qhl.estimate.kinds import TIME_OFFSET
 from qhl.estimate.solve.rivals import Optima
 from qhl.estimate.solve.settling import Fit
-from qhl.estimate.unknowns import TIME_OFFSET
 from qhl.model.arrays import Floats
 from qhl.model.noise import CHANNELS, STEP_DETUNING
 from qhl.records.averaged import Records

@@ -13,9 +13,10 @@ from qhl.estimate import settings
 from qhl.estimate.inference.missing import MissingTerm, find_missing_terms
 from qhl.estimate.inference.mixed_shots import Effect, mixed_shot_bias
 from qhl.estimate.inference.posterior import Curves, curves
+from qhl.estimate.kinds import TIME_OFFSET
 from qhl.estimate.solve.descent import Goodness, Likelihood
 from qhl.estimate.solve.settling import Fit, settle
-from qhl.estimate.unknowns import TIME_OFFSET, Unknowns
+from qhl.estimate.unknowns import Unknowns
 from qhl.model.arrays import Floats
 from qhl.model.setup import Setup
 from qhl.model.terms import support

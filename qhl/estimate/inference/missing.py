@@ -9,10 +9,10 @@ from scipy import sparse, special
 
 from qhl.estimate import settings
 from qhl.estimate.inference.mixed_shots import mixture_sizes
+from qhl.estimate.kinds import TRIAL_SHAPES
 from qhl.estimate.solve.descent import least_of
 from qhl.estimate.solve.linear import Quadratic, cholesky_plus_identity, sandwich, stacked
 from qhl.estimate.solve.settling import Fit
-from qhl.estimate.unknowns import TRIAL_SHAPES
 from qhl.model.arrays import Floats
 from qhl.model.graphs import qubit_graph
 from qhl.model.setup import Setup

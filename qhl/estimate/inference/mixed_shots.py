@@ -110,6 +110,11 @@ def _sizes(fit: Fit, mixtures: Mixtures, excess: float) -> Sizes:
     covariance = np.linalg.inv(information + np.diag(widths**-2.0))
     # The fit has already followed the sizes that are known.
     score = mixtures.score + (coupling.T @ response) @ (mixtures.known + np.zeros(len(means)))
+    # An optimum that the quadratic bridged is a little off, which must not pass for an effect.
+    rows, least = fit.likelihood.limits
+    held = abs(rows).T @ np.isclose(rows @ fit.vector, least, atol=1e-7) > 0
+    left = mixtures.model_score[: unknowns.size] - fit.smoothed.quadratic.score_at(fit.vector)
+    score = score + np.where(held, 0, left) @ response
     sizes = covariance @ (score / excess + means / widths**2)
     errors = np.sqrt(covariance.diagonal())
     # The Bayes factor of a positive size against none.

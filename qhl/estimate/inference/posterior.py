@@ -10,10 +10,11 @@ from scipy.special import ndtr, ndtri
 
 from qhl.dynamics.channels import Channel
 from qhl.estimate import settings
+from qhl.estimate.kinds import Named
 from qhl.estimate.prior.smoothing import block_posterior
 from qhl.estimate.solve.linear import gaussian
 from qhl.estimate.solve.settling import Smoothed
-from qhl.estimate.unknowns import Named, Unknowns
+from qhl.estimate.unknowns import Unknowns
 from qhl.model.arrays import Floats
 from qhl.model.hamiltonian import window_quadrature
 

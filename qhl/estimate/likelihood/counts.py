@@ -125,14 +125,15 @@ class CountLikelihood:
         root = np.sqrt(_variance(here))
         white = np.moveaxis((means - here) / root / steps[:, None, None] ** 2, 0, 2)
         tried = self._model_of(self.unknowns.with_trials(terms))
-        coupling = np.zeros((tried.unknowns.size, len(steps)))
+        coupling = np.zeros((tried.unknowns.size, len(steps) + 1))
         padded = np.pad(vector, (0, len(coupling) - len(vector)))
+        both = np.dstack([white, (tables.counts - here) / root])
         for rows, task in self._tasks(tried, padded, tables):
             columns, jacobian = _whitened_jacobian(task)
-            coupling[columns] += jacobian.T @ white[rows].reshape(len(jacobian), -1)
+            coupling[columns] += jacobian.T @ both[rows].reshape(len(jacobian), -1)
         flat = white.reshape(-1, len(steps))
-        score = ((tables.counts - here) / root).ravel() @ flat
-        return Mixtures(mixture_effects(self.unknowns.setup), score, flat.T @ flat, coupling)
+        score, effects = both[..., -1].ravel() @ flat, mixture_effects(self.unknowns.setup)
+        return Mixtures(effects, score, flat.T @ flat, coupling[:, :-1], coupling[:, -1])
 
     def until(self, step: int, vector: Floats) -> RecordLikelihood:
         return self.marginal.until(step, vector)

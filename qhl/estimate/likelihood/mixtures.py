@@ -29,6 +29,7 @@ class Mixtures(NamedTuple):
     score: Floats
     information: Floats
     coupling: Floats
+    model_score: Floats  # of the unknowns, at the same point
     known: Floats | float = 0.0
 
 

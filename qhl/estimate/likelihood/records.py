@@ -114,10 +114,11 @@ class RecordLikelihood:
         padded = np.pad(vector, (0, tried.unknowns.size - len(vector)))
         (derivatives,) = tried.derivatives(padded, predicted)
         used, jacobian = derivatives.jacobian()
-        coupling = np.zeros((len(padded), len(effects)))
-        coupling[used] = self.whiten(jacobian).T @ white
-        score = self.whiten(observations.records.z - predicted) @ white
-        return Mixtures(effects, score, white.T @ white, coupling)
+        both = np.column_stack([white, self.whiten(observations.records.z - predicted)])
+        coupling = np.zeros((len(padded), len(effects) + 1))
+        coupling[used] = self.whiten(jacobian).T @ both
+        score = both[:, -1] @ white
+        return Mixtures(effects, score, white.T @ white, coupling[:, :-1], coupling[:, -1])
 
     def _quadratic(self, model: RecordModel, vector: Floats, predicted: Floats) -> Quadratic:
         residuals = self.whiten(model.observations.records.z - predicted)

@@ -16,7 +16,8 @@ from qhl.dynamics.channels import Channel
 from qhl.dynamics.pieces import Wanted
 from qhl.dynamics.schedule import Schedule, in_sequence, qubit_speeds
 from qhl.dynamics.simulation import known_rates, make_schedule
-from qhl.estimate.unknowns import TIME_OFFSET, Unknowns, octave
+from qhl.estimate.kinds import TIME_OFFSET, octave
+from qhl.estimate.unknowns import Unknowns
 from qhl.model.arrays import Floats, Integers
 
 _KEPT_OPERATIONS = 3e6  # some 200 MB

@@ -214,7 +214,7 @@ class ShotLikelihood(SingleBits):
         scores = [own / (1 + sizes * own) for own in ratios]
         # The weights of the fit's own scores, where the ratio does not hold them already.
         shares = [
-            own * np.where(known > 0, weight, 1)
+            np.hstack([own * np.where(known > 0, weight, 1), weight])
             for own, weight in zip(scores, weights, strict=True)
         ]
         tried = exact_likelihood(self.unknowns.with_trials(terms), self.shots, self.blur)
@@ -224,7 +224,8 @@ class ShotLikelihood(SingleBits):
         every = np.concatenate(scores)
         information = every.T @ every
         at_zero = every.sum(axis=0) + information.diagonal() * sizes
-        return Mixtures(mixture_effects(self.unknowns.setup), at_zero, information, coupling, known)
+        effects = mixture_effects(self.unknowns.setup)
+        return Mixtures(effects, at_zero, information, coupling[:, :-1], coupling[:, -1], known)
 
     def prepared(self, vector: Floats, *, slopes: bool = False) -> Pass:
         return prepare_pass(

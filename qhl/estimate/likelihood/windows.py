@@ -18,10 +18,11 @@ from qhl.dynamics.filtering import Pass, build_filter, draw_shots, follow_shots,
 from qhl.dynamics.schedule import schedule_amounts, trotter_schedule
 from qhl.dynamics.windows import Cutout, Window, cut_channels, cut_out, make_windows
 from qhl.estimate import settings
+from qhl.estimate.kinds import Constant
 from qhl.estimate.likelihood.innovations import Innovations, tally_innovations
 from qhl.estimate.likelihood.shots import SingleBits, predicted_outcomes, shot_blocks
 from qhl.estimate.solve.linear import Matrix, Quadratic, assembled
-from qhl.estimate.unknowns import Constant, Unknowns
+from qhl.estimate.unknowns import Unknowns
 from qhl.machine import spread, summed
 from qhl.model.arrays import Flags, Floats, Integers
 from qhl.model.measurement import step_strengths

@@ -126,12 +126,14 @@ def descend(
     aim: float,
     center: Floats | float = 0.0,
     bar: float = np.inf,
+    bridge: float = settings.BRIDGE,
 ) -> Descent:
     """Go on from `quadratic` until the optimum is within √aim standard errors.
 
     With vector = center + F·u, a step solves (1 + FᵀIF + λ·FᵀMF)·δu = Fᵀ·score − u within the
     limits. M measures it in the unknowns' own scales, and λ grows until the objective falls.
-    It gives up on getting below the cost `bar` once its pace shows that it will not.
+    It gives up on getting below the cost `bar` once its pace shows that it will not. From up
+    to `bridge` times the aim it may end on the quadratic, if the cost there agrees.
     """
     unknowns, limits, factor = likelihood.unknowns, likelihood.limits, stacked(prior)
     metric = sandwich(factor, sparse.diags_array(unknowns.scales**-2.0).tocsr())
@@ -153,7 +155,7 @@ def descend(
             # What the data leaves open may lie along a curve, from which a straight step strays.
             best = quadratic.point if unknowns.named else best
             return Descent(quadratic, best, objective, remaining, force, moves, "arrived")
-        if remaining < settings.BRIDGE * aim and not unknowns.named:
+        if remaining < bridge * aim and not unknowns.named:
             # A cost is far cheaper than new derivatives, and shows whether these still hold.
             miss = abs(likelihood.cost(best) + target @ target - objective)
             if miss < aim / 2:

@@ -10,7 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import optimize
 
 from qhl.estimate import settings
-from qhl.estimate.unknowns import Function, Unknowns
+from qhl.estimate.kinds import Function
+from qhl.estimate.unknowns import Unknowns
 from qhl.model.arrays import Floats
 from qhl.model.coefficients import swept_names
 from qhl.model.symmetry import as_signs, avoiding, echelon, exact_symmetries, mirrors

@@ -5,13 +5,13 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from qhl.estimate import settings
+from qhl.estimate.kinds import TIME_OFFSET
 from qhl.estimate.prior.smoothing import block_posterior
 from qhl.estimate.solve.descent import descend
 from qhl.estimate.solve.flips import aligned, flipped_starts, sign_groups, unwound_starts
 from qhl.estimate.solve.linear import Prior
 from qhl.estimate.solve.search import Growth, grow, scanned_starts
 from qhl.estimate.solve.settling import Fit, Kind, deviance, settle
-from qhl.estimate.unknowns import TIME_OFFSET
 from qhl.model.arrays import Floats
 from qhl.model.symmetry import as_signs
 from qhl.progress import stage

@@ -8,9 +8,10 @@ from itertools import product
 import numpy as np
 
 from qhl.estimate import settings
+from qhl.estimate.kinds import TIME_OFFSET, Function
 from qhl.estimate.solve.descent import Descent, Likelihood, descend
 from qhl.estimate.solve.settling import Fit, Kind, deviance, settle
-from qhl.estimate.unknowns import TIME_OFFSET, Function, Unknowns
+from qhl.estimate.unknowns import Unknowns
 from qhl.model.arrays import Floats
 from qhl.progress import stage
 

@@ -7,11 +7,12 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from qhl.estimate import settings
+from qhl.estimate.kinds import Function
 from qhl.estimate.prior.kernels import shapes_on
 from qhl.estimate.prior.smoothing import Marginal, Smoothing, average_smoothings, block_posterior
 from qhl.estimate.solve.descent import Goodness, Likelihood, descend
 from qhl.estimate.solve.linear import Prior, Quadratic, gaussian, marginals
-from qhl.estimate.unknowns import Function, Unknowns
+from qhl.estimate.unknowns import Unknowns
 from qhl.model.arrays import Floats
 from qhl.progress import stage
 
@@ -102,8 +103,10 @@ def settle(likelihood: Kind, vector: Floats, prior: Prior, aim: float = 0.0) -> 
     aim, enough = aim or enough, max(aim, enough)
     likelihood = likelihood.reweighted(vector, 0.0)
     smoothed = smooth_all(unknowns, quadratic := likelihood.quadratic(vector), prior)
+    # Noise can mimic the effects that mix shots so well that their test needs fresh derivatives.
+    bridge = 1.0 if unknowns.setup.learns_noise else settings.BRIDGE
     for turn in range(1, settings.ROUNDS + 1):
-        end = descend(likelihood, quadratic, smoothed.prior, aim)
+        end = descend(likelihood, quadratic, smoothed.prior, aim, bridge=bridge)
         quadratic, vector = end.quadratic, end.best
         held = replace(quadratic, score=quadratic.score + end.force)
         if turn == 1 or end.force.any() or quadratic.cost != smoothed.quadratic.cost:
