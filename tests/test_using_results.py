@@ -242,3 +242,9 @@ def test_residuals_of_a_true_model_stay_in_their_expected_range():
         low, high = expected_ranges(records, exact.z, 0.84)["probe"]
         outside.append((means < low) | (means > high))
     assert 0 < np.mean(outside) < 0.04
+
+
+def test_a_stored_run_with_no_echo_does_not_blame_a_hidden_coupling_on_its_readout():
+    result = qhl.fit(FIXTURES.parents[1] / "notebooks" / "data" / "simulated-run")
+    assert result.suggested_terms[0] == "Z0 Z1"
+    assert any("nor a calibration for Z0 Z1" in warning for warning in result.warnings)

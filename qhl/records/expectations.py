@@ -86,7 +86,7 @@ def foreseen_calibration(published: Noise, experiment: Experiment) -> Measured:
 
 
 def unseparated(prior: Noise, published: Noise, circuits: Circuits) -> list[str]:
-    """The learned terms that include what happens during readout, as nothing tells them apart."""
+    """The terms that would include what happens during readout, as nothing tells them apart."""
     mixed = (c for c in published.levels if c.kind in _DURING_READOUT and c not in prior.levels)
     return [] if circuits.echo else [channel.pauli for channel in mixed]
 
@@ -109,7 +109,8 @@ def _turn_width(
         return None
     learned = channel.pauli in experiment.varying_terms + experiment.constant_terms
     # The first edition's calibration cannot tell a step's phase from the readout's.
-    if kind in _DURING_READOUT and learned and (error is None or circuits.edition == 1):
+    # With no calibration, a free phase there would swallow a term that the step lacks.
+    if kind in _DURING_READOUT and (error is None or (learned and circuits.edition == 1)):
         return None
     if error is not None:
         return float(np.hypot(error, _SHIFTED * value * (kind == STEP_DETUNING)))

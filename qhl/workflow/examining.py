@@ -28,6 +28,7 @@ class Findings(NamedTuple):
     provenance: dict[str, str]
     warnings: list[str]
     physical_qubits: tuple[int, ...] | None = None
+    unseparated: Sequence[str] = ()
 
 
 def fit_examined(
@@ -35,8 +36,13 @@ def fit_examined(
 ) -> tuple[Estimate, dict[str, str]]:
     """Also returns lines of provenance."""
     data, batches, device = taken
-    noise, provenance, warnings, physical = examine(batches, device, experiment, patches)
+    noise, provenance, warnings, physical, mixed = examine(batches, device, experiment, patches)
     found = estimate(data, experiment, noise, patches)
+    if shown := [term for term in mixed if term in (*found.terms, *found.suggested_terms)]:
+        warnings.append(
+            f"The run has neither an echo nor a calibration for {', '.join(shown[:8])}, so what is "
+            "learned there includes the detuning and ZZ that act while the ancillas are read."
+        )
     found = replace(found, warnings=(*found.warnings, *warnings), physical_qubits=physical)
     return found, provenance
 
@@ -55,11 +61,6 @@ def examine(
     prior = noise_prior(published, measured, fitted, device.circuits)
     if any(ancilla is not None for ancilla in device.ancillas):
         provenance["echo during readout"] = "yes" if device.echo else "no"
-    if mixed := unseparated(prior, published, device.circuits):
-        warnings.append(
-            f"The run has neither an echo nor a calibration for {', '.join(mixed[:8])}, so what is "
-            "learned there includes the detuning and ZZ that act while the ancillas are read."
-        )
     monitored = [q for q, ancilla in enumerate(device.ancillas) if ancilla is not None]
     if measured and monitored:
         losses = (measured[on("weak_loss", qubit)] for qubit in monitored)
@@ -74,4 +75,5 @@ def examine(
                 f"The device drifted between jobs (p = {p_value:.1g}), most on qubit {qubit}. "
                 "The coefficients are averages over the jobs."
             )
-    return Findings(prior, provenance, warnings, tuple(device.system))
+    mixed = unseparated(prior, published, device.circuits)
+    return Findings(prior, provenance, warnings, tuple(device.system), mixed)

@@ -39,6 +39,11 @@ def find_missing_terms(fit: Fit, excess: float) -> tuple[list[MissingTerm], floa
         return [], None
     terms, quadratic = _shortlisted(fit, tried)
     score, information, floor = _left_unexplained(fit, quadratic)
+    # A constant of the model cannot be lacking; only its change can.
+    new = np.ones((len(terms), TRIAL_SHAPES))
+    new[np.isin(terms, fit.likelihood.unknowns.setup.constant_terms), 0] = 0
+    new = new.ravel()
+    score, information = new * score, np.outer(new, new) * information
     count = len(tried) * fit.likelihood.unknowns.parts
     found, best = _ranked(terms, count, score, information, floor, excess)
     if (
@@ -55,6 +60,7 @@ def find_missing_terms(fit: Fit, excess: float) -> tuple[list[MissingTerm], floa
             * mixed.chances
             * (mixed.sizes.clip(0) - mixed.mixtures.known)
         )
+        taken = new[:, None] * taken
         doubt = settings.CALIBRATION_DOUBT**2 * taken @ taken.T / excess
         return _ranked(terms, count, score - taken.sum(axis=1), information + doubt, floor, excess)
     return found, best
