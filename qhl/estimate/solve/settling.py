@@ -99,12 +99,12 @@ def settle(likelihood: Kind, vector: Floats, prior: Prior, aim: float = 0.0) -> 
     """Alternate between smoothing, descending and weighting the data, until none of them moves.
     By default the `aim` in χ² is loose, since the quadratic bridges the last of the way."""
     unknowns = likelihood.unknowns
+    # Noise can mimic the effects that mix shots so well that their test needs fresh derivatives.
+    bridge = 1.0 if unknowns.setup.learns_noise and not aim else settings.BRIDGE
     enough = 1 + settings.SETTLED * len(unknowns.setup.unknown_terms)
     aim, enough = aim or enough, max(aim, enough)
     likelihood = likelihood.reweighted(vector, 0.0)
     smoothed = smooth_all(unknowns, quadratic := likelihood.quadratic(vector), prior)
-    # Noise can mimic the effects that mix shots so well that their test needs fresh derivatives.
-    bridge = 1.0 if unknowns.setup.learns_noise else settings.BRIDGE
     for turn in range(1, settings.ROUNDS + 1):
         end = descend(likelihood, quadratic, smoothed.prior, aim, bridge=bridge)
         quadratic, vector = end.quadratic, end.best
