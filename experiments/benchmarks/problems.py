@@ -12,7 +12,8 @@ import numpy as np
 
 import qhl
 from qhl.backends.model import sample_shots
-from qhl.model.noise import RATES, READOUTS, Noise, qubit_levels
+from qhl.model import noise as noises
+from qhl.model.noise import Noise
 
 RESERVED_SEEDS = 105000
 GAMMAS = (0.3, 0.6, 1.0, 2.0)
@@ -137,4 +138,7 @@ def _noise(qubits: int, duration: float, random: np.random.Generator) -> Noise:
     weak, direct = random.uniform(0.01, 0.1, (2, qubits))
     tilts = random.uniform(-0.5, 0.5, (2, qubits))
     rows = (*rates, weak, weak * tilts[0], direct, direct * tilts[1])
-    return Noise(qubit_levels(**dict(zip((*RATES, *READOUTS), rows, strict=True))))
+    if not hasattr(noises, "qubit_levels"):  # the first release has an attribute for each row
+        return Noise(*rows)
+    names = (*noises.RATES, *noises.READOUTS)
+    return Noise(noises.qubit_levels(**dict(zip(names, rows, strict=True))))
