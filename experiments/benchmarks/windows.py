@@ -83,7 +83,7 @@ def measured(shots: qhl.Shots, made: qhl.Experiment, name: str) -> tuple[float, 
 
 def constants(*, waves: bool = False) -> None:
     """a noisy 50-qubit chain, 18 probes × 2,000 shots, Γ = 0.6, 12 steps"""
-    made = problem(nx.path_graph(50), FIRST_SEED + waves, waves=waves)
+    made = problem(nx.path_graph(50), FIRST_SEED + (1 if waves else 2), waves=waves)
     shots = noisy_shots(made)
     measured(shots, made, "default")
     measured(shots, replace(made, method="smooth"), "smooth")
@@ -101,7 +101,7 @@ def sizes() -> None:
     """the constants at four sizes, 18 probes × 500 shots"""
     counts, costs = (12, 25, 50, 100), []
     for qubits in counts:
-        made = problem(nx.path_graph(qubits), FIRST_SEED + qubits, shots=500)
+        made = problem(nx.path_graph(qubits), 2 * FIRST_SEED + qubits, shots=500)
         costs.append(measured(noisy_shots(made), made, f"n = {qubits}"))
     exponents = np.polyfit(np.log(counts), np.log(costs), 1)[0]
     print("  fitted exponents: time {:.2f}, memory {:.2f}".format(*exponents))
