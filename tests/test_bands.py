@@ -325,3 +325,9 @@ def test_exact_data_without_errors_converges_and_is_not_doubted():
 def test_bad_rates_get_one_clear_error(changes, message):
     with pytest.raises(qhl.InputError, match=message):
         qhl.Experiment(1, constant=["X0"], **ANALOG, **changes)
+
+
+def test_a_doubtful_leak_does_not_throw_the_values_far_off(monkeypatch):
+    """Noisy averages that hardly fix their terms, and in which a leak seems to show."""
+    monkeypatch.setattr("experiments.benchmarks.problems.RESERVED_SEEDS", 0)
+    assert max(term["rms"] for term in scoring.score(105042, "smooth")["terms"]) < 2

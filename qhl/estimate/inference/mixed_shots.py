@@ -66,8 +66,13 @@ def mixed_shot_bias(fit: Fit, own: Curves, excess: float) -> Bias | None:
     )
     entries = zip(mixtures.effects, sizes.tolist(), errors.tolist(), pulls.tolist(), strict=True)
     effects = [Effect(*entry) for entry, shown in zip(entries, clear, strict=True) if shown]
-    if chances.max() > _LIKELY:
-        likely, quadratic = chances * (sizes.clip(0) - known), fit.smoothed.quadratic
+    likely, quadratic = chances * (sizes.clip(0) - known), fit.smoothed.quadratic
+    # A first-order correction of a radian means nothing, so it is left to the error bars.
+    phase = (
+        np.abs((slopes @ likely)[[t.kind == "term" for t in own.targets], -1]).max(initial=0)
+        * fit.likelihood.unknowns.duration
+    )
+    if chances.max() > _LIKELY and phase < settings.LOST_PHASE:
         net = replace(quadratic, score=quadratic.score - mixtures.coupling @ likely)
         smoothed = smooth_all(fit.likelihood.unknowns, net, fit.smoothed.prior)
         fit = replace(fit, smoothed=smoothed, vector=fit.vector + response @ likely)
