@@ -19,9 +19,8 @@ from qhl.dynamics.schedule import schedule_amounts, trotter_schedule
 from qhl.dynamics.windows import Cutout, Window, cut_channels, cut_out, make_windows
 from qhl.estimate import settings
 from qhl.estimate.kinds import Constant
-from qhl.estimate.likelihood.innovations import Innovations, judge_innovations, tally_innovations
+from qhl.estimate.likelihood.innovations import Innovations, tally_innovations
 from qhl.estimate.likelihood.shots import SingleBits, predicted_outcomes, shot_blocks
-from qhl.estimate.solve.descent import Goodness
 from qhl.estimate.solve.linear import Matrix, Quadratic, assembled
 from qhl.estimate.unknowns import Unknowns
 from qhl.machine import spread, summed
@@ -76,11 +75,6 @@ class WindowLikelihood(SingleBits):
         if terms == self.trials and self._latest:
             return self._latest[0].quadratic
         return self._with_trials(vector, terms, 0).quadratic
-
-    def goodness(self, vector: Floats, fitted: float) -> Goodness:
-        """Each window's cut edges miss a little, and that must not add up to a false optimum."""
-        worth = self.shots.total * max(1, self.shots.qubits // settings.WINDOW_SIZES[0])
-        return judge_innovations(self.innovations(vector), fitted, worth)
 
     def group_scores(self) -> tuple[Floats, Floats]:
         """`joint` and `apart` of the latest quadratic."""
