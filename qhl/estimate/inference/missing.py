@@ -40,9 +40,8 @@ def find_missing_terms(fit: Fit, excess: float) -> tuple[list[MissingTerm], floa
     terms, quadratic = _shortlisted(fit, tried)
     score, information, floor = _left_unexplained(fit, quadratic)
     # A constant of the model cannot be lacking; only its change can.
-    new = np.ones((len(terms), TRIAL_SHAPES))
-    new[np.isin(terms, fit.likelihood.unknowns.setup.constant_terms), 0] = 0
-    new = new.ravel()
+    known = np.isin(terms, fit.likelihood.unknowns.setup.constant_terms)
+    new = ~np.outer(known, np.arange(TRIAL_SHAPES) == 0).ravel()
     score, information = new * score, np.outer(new, new) * information
     count = len(tried) * fit.likelihood.unknowns.parts
     found, best = _ranked(terms, count, score, information, floor, excess)
