@@ -101,9 +101,9 @@ def pairs(qubits, **changes):
 
 
 def test_a_weak_hidden_term_is_not_drowned_by_many_qubits():
-    result = qhl.run(pairs(60, planted={"Z30 Z31": 0.07}))
+    result = qhl.run(pairs(60, planted={"Z30 Z31": 0.04}))
     assert result.chi2_per_dof < 1.03  # the sum over all records sees nothing
-    assert (result.suggested_terms[0], result.fits) == ("Z30 Z31", False)
+    assert (result.suggested_terms, result.fits) == (("Z30 Z31",), False)
 
 
 def test_one_bad_ancilla_is_not_drowned_by_many_qubits():
@@ -155,6 +155,6 @@ def test_plan_and_probe_design_at_size():
     )
     plan = qhl.plan(made)
     assert all(0 < error < 0.1 for error in plan.forecasts["smooth"].values())
-    assert "trajectory" in str(plan)
+    assert all(0 < error < 0.1 for error in plan.forecasts["trajectory"].values())
     first = [probe.split()[0] for probe in plan.experiment.probes]
     assert {first.count(state) for state in first} == {6}

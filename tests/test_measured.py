@@ -26,6 +26,8 @@ def test_cross_resonance():
     authors |= {"Z0 X1": 6.5, "Z0 Y1": 1.391, "Z0 Z1": 0.414}
     for entry in result.differences:
         assert entry.learned == pytest.approx(authors[entry.term], abs=0.03 * 6.5)
+    assert result.time_offset[0] == pytest.approx(-0.011, abs=0.003)
+    assert result.chi2_per_dof < 1.4
     assert result.verdict == "approximate"
 
 
