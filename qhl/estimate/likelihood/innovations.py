@@ -54,8 +54,12 @@ def tally_innovations(
     return Innovations(plain, plain_variance, slope, slope_variance, lagged[0], lagged[1])
 
 
-def judge_innovations(by_probe: Sequence[Innovations], fitted: float, shots: int) -> Goodness:
-    """The worst of the tests, with its p-value corrected for their number."""
+def judge_innovations(by_probe: Sequence[Innovations], shots: int) -> Goodness:
+    """The worst of the tests, with its p-value corrected for their number.
+
+    No degree of freedom is taken off for the fit. It draws on the shots' histories far more than
+    on these sums, and so absorbs little of their scatter; what it does errs towards a good fit.
+    """
     each = Innovations(*map(np.array, zip(*by_probe, strict=True)))
     pooled = Innovations(*(part.sum(axis=0) for part in each))
     # With few shots per probe, the mean records can be judged only all together.
@@ -64,38 +68,23 @@ def judge_innovations(by_probe: Sequence[Innovations], fitted: float, shots: int
         if np.median(each.plain_variance[each.plain_variance > 0]) > settings.LEAST_VARIANCE
         else pooled
     )
-    tests = []
-    for name, sums, variances, least, absorbed in (
-        # The fit absorbs part of the scatter. Counting only half of that errs towards a good fit.
-        (
-            "the mean records",
-            means.plain,
-            means.plain_variance,
-            settings.LEAST_VARIANCE,
-            fitted / 2,
-        ),
-        ("how outcomes steer the state", pooled.slope, pooled.slope_variance, 1e-2, 0.0),
-        (
-            "the outcomes' memory",
-            pooled.lagged,
-            pooled.lagged_variance,
-            settings.LEAST_VARIANCE,
-            0.0,
-        ),
+    least, qubits, tests = settings.LEAST_VARIANCE, pooled.plain.shape[1], []
+    for name, sums, variances, floor in (
+        ("the mean records", means.plain, means.plain_variance, least),
+        ("how outcomes steer the state", pooled.slope, pooled.slope_variance, 1e-2),
+        ("the outcomes' memory", pooled.lagged, pooled.lagged_variance, least),
     ):
-        # Where the model is all but certain, only a gross miss should count.
-        counted = (variances > least) | (sums**2 > 100 * least)
-        chi2 = float(np.sum(sums[counted] ** 2 / np.maximum(variances[counted], least)))
-        dof = max(counted.sum() - absorbed, 0.9 * counted.sum())
-        if dof > 0:
-            tests.append((float(special.chdtrc(dof, chi2)), chi2, float(dof), name))
-    if tests and (qubits := pooled.plain.shape[1]) > settings.FEW_QUBITS:
-        counted = pooled.slope_variance > settings.LEAST_VARIANCE
-        squares = np.sum(counted * pooled.slope**2 / (pooled.slope_variance + 1e-9), axis=0)
-        tails = special.chdtrc(dofs := np.maximum(counted.sum(axis=0), 1), squares)
+        squares, counts = _by_qubit(sums, variances, floor)
+        if dof := float(counts.sum()):
+            tests.append((float(special.chdtrc(dof, squares.sum())), squares.sum(), dof, name))
+    for name, sums, variances in (
+        ("qubit {}'s mean records", means.plain, means.plain_variance),
+        ("how outcomes steer qubit {}", pooled.slope, pooled.slope_variance),
+    ) * (bool(tests) and qubits > settings.FEW_QUBITS):
+        squares, counts = _by_qubit(sums, variances, least)
+        tails = special.chdtrc(dofs := np.maximum(counts, 1), squares)
         at = int(tails.argmin())
-        name = f"how outcomes steer qubit {at}"
-        tests.append((least_of(qubits, tails[at]), float(squares[at]), float(dofs[at]), name))
+        tests.append((least_of(qubits, tails[at]), squares[at], float(dofs[at]), name.format(at)))
     if not tests:
         return Goodness(0.0, 0.0, None)
     p_value, chi2, dof, name = min(tests)
@@ -104,4 +93,12 @@ def judge_innovations(by_probe: Sequence[Innovations], fitted: float, shots: int
     if p_value > settings.SIGNIFICANCE:  # the small tests' χ²/dof scatters so much that it alarms
         _, chi2, dof, _ = tests[0]
     p_value = least_of(len(tests), p_value)
-    return Goodness(chi2, dof, float(p_value), bool(gross and p_value < settings.POOR_FIT), test)
+    doubtful = bool(gross and p_value < settings.POOR_FIT)
+    return Goodness(float(chi2), dof, float(p_value), doubtful, test)
+
+
+def _by_qubit(sums: Floats, variances: Floats, least: float) -> tuple[Floats, Floats]:
+    """χ² and its degrees of freedom for each qubit, which is the last axis."""
+    # Where the model is all but certain, only a gross miss should count.
+    counted, others = (variances > least) | (sums**2 > 100 * least), tuple(range(sums.ndim - 1))
+    return np.sum(counted * sums**2 / np.maximum(variances, least), others), counted.sum(others)

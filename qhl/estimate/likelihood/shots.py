@@ -105,7 +105,7 @@ class SingleShots:
         return self
 
     def goodness(self, vector: Floats, fitted: float) -> Goodness:
-        return judge_innovations(self.innovations(vector), fitted, self.shots.total)
+        return judge_innovations(self.innovations(vector), self.shots.total)
 
     def innovations(self, vector: Floats) -> list[Innovations]:
         """For each probe, how its outcomes differ from what each shot's past predicted."""

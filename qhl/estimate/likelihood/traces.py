@@ -104,7 +104,7 @@ class TraceLikelihood(SingleShots):
 
     def goodness(self, vector: Floats, fitted: float) -> Goodness:
         """Colored noise makes every other test fail, so it is then the only one."""
-        found = judge_innovations(self.innovations(vector), fitted, self.shots.total)
+        found = judge_innovations(self.innovations(vector), self.shots.total)
         if colored := self.correlations(vector):
             qubit, echo = max(colored.items(), key=lambda entry: abs(entry[1]))
             # Slow noise has this many times the power, once in the scores and once in their spread.
