@@ -17,7 +17,9 @@ from experiments.benchmarks.problems import RESERVED_SEEDS
 from qhl.estimate import settings as thresholds
 
 PROBLEMS = 250
-DEFAULTS = {name: value for name, value in vars(thresholds).items() if name.isupper()}
+DEFAULTS = {
+    name: value for name, value in vars(thresholds).items() if name.isupper() and np.isscalar(value)
+}
 # In the screening, each fit has this share of the settings halved or doubled.
 CHANGED_SHARE = 0.25
 FITS_SCREENED, SUSPECTS, FITS_ALONE = 240, 3, 40
@@ -30,6 +32,7 @@ PRIOR = (
     "FADING",
     "PULSE_ODDS",
     "JUMP_ODDS",
+    "RISE_ODDS",
     "FEATURE_FREEDOM",
 )
 

@@ -39,6 +39,7 @@ FAINTEST = 1.0  # its least size, in standard errors of its best seen shape
 USUAL = 0.7  # the scale of the half-Cauchy prior on sizes, in the rms of all coefficients
 FADING = 0.7  # the time, in T, over which an oscillating process fades
 PULSE_ODDS, JUMP_ODDS = 0.2, 0.4  # of one more; a jump that goes unseen does the more harm
+RISE_ODDS, RISE_LAGS = 0.2, (1.5, 4.0, 12.0)  # the same for a rise; its time constants, in nodes
 MOST_FEATURES = 6  # a process serves better past this
 FEATURE_FREEDOM = 0.4  # how far a feature's place, width and edge may give, by its height
 PICKS = 100  # smoothings that stand for all in a band

@@ -11,8 +11,8 @@ from qhl.model.arrays import Floats
 
 
 class Shapes(NamedTuple):
-    """All of unit size, as (shape, coefficient, rank). A feature's first column is the pulse or
-    jump itself, and the others let it give; `odds` are those of having it. `flexible` allows any
+    """All of unit size, as (shape, coefficient, rank). A feature's first column is the pulse, jump
+    or rise itself, and the others let it give; `odds` are those of having it. `flexible` allows any
     function, for use before the smoothness is known."""
 
     processes: Floats
@@ -45,10 +45,16 @@ def shapes_on(splines: Splines) -> Shapes:
         np.column_stack([index >= at, edge * (index == at), edge * (index == at - 1), 0 * index])
         for at in index[1:]
     ]
-    groups = (pulses, settings.PULSE_ODDS), (jumps, settings.JUMP_ODDS)
+    rises = [  # a jump through a low-pass filter; the others move its onset and change its pace
+        np.column_stack([1 - left, edge / lag * (x > 0) * left, edge * x * left, 0 * x])
+        for lag in settings.RISE_LAGS
+        for x in (index - index[:-2, None] - 0.5).clip(0) / lag
+        for left in [np.exp(-x)]
+    ]
+    groups = (pulses, settings.PULSE_ODDS), (jumps, settings.JUMP_ODDS), (rises, settings.RISE_ODDS)
     return Shapes(
         splines.from_nodes @ np.array([root(kernel) for kernel in kernels]),
-        splines.from_nodes @ np.array(pulses + jumps),
+        splines.from_nodes @ np.array(pulses + jumps + rises),
         np.array([odds / len(group) for group, odds in groups for _ in group]),
         splines.from_nodes
         @ root(1 + _matern(4 * distance) + settings.ROUGHNESS * np.exp(-4 * distance)),
