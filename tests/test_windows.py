@@ -94,3 +94,17 @@ def test_the_model_backend_draws_true_shots_of_a_long_chain(tmp_path):
     assert isinstance(qhl.simulate(made), qhl.Shots)
     qhl.submit(replace(made, shots=10**8), tmp_path)
     assert isinstance(qhl.read_data(tmp_path), qhl.Records)
+
+
+def test_windows_name_a_leaky_ancilla_and_a_short_t2_star():
+    made, random = chain(8, shots=300, steps=12, duration=3.6), np.random.default_rng(0)
+    made = replace(made, probes=qhl.choose_probes(made))
+    halves = [qhl.simulate(replace(made, planted={"Z5": (-1) ** k * 0.7}), seed=k) for k in (0, 1)]
+    bits = np.array([np.vstack([own.bits(p) for own in halves]) for p in range(18)])
+    leaked = np.cumsum(random.random((*bits.shape[:2], 10)) < 0.01, axis=2) > 0
+    bits[:, :, 1:-1, 2] |= leaked
+    result = qhl.fit({"bits": bits, "probes": halves[0].probes}, made)
+    named = {(e.name, e.qubit): e.value for e in result.noise if e.name in ("leakage", "T2*")}
+    expected = {("leakage", 2): 0.01, ("T2*", 5): (2 * 0.7**2) ** -0.5}
+    assert named == pytest.approx(expected, rel=0.35)
+    assert np.abs(errors(result, made) / result.stderr).max() < 3.5

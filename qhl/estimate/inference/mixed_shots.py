@@ -81,6 +81,7 @@ def mixed_shot_bias(fit: Fit, own: Curves, excess: float) -> Bias | None:
 
 def mixture_sizes(fit: Fit, excess: float, terms: tuple[str, ...] = ()) -> Sizes | None:
     """With the coupling to the trial shapes of `terms` too."""
+    fit = getattr(fit.likelihood, "coarse", None) or fit
     noise = fit.likelihood.unknowns.expected_noise
     expected = {channel: entry[0] for channel, entry in (noise.measured if noise else {}).items()}
     for _ in range(1 if expected else 2):  # the mixture suits a size near the one expected
@@ -98,8 +99,11 @@ def _sizes(fit: Fit, mixtures: Mixtures, excess: float) -> Sizes:
     unknowns = fit.likelihood.unknowns
     measured = unknowns.expected_noise.measured if unknowns.expected_noise else {}
     factor, precision, _ = gaussian(fit.smoothed.quadratic, fit.smoothed.prior)
-    coupling = mixtures.coupling[: unknowns.size]
-    response = -factor @ precision.solve(factor.T @ coupling)
+    plain, weighted = mixtures.coupling, mixtures.weighted_coupling
+    coupling = (plain if weighted is None else weighted)[: unknowns.size]
+    response, bias = (
+        -factor @ precision.solve(factor.T @ own[: unknowns.size]) for own in (coupling, plain)
+    )
     # Where the unknowns can mimic an effect, the rough derivatives leave any small difference.
     strengths, ways = np.linalg.eigh(mixtures.information + coupling.T @ response)
     floor = settings.MIMICKED * np.diag(mixtures.information.diagonal())
@@ -128,4 +132,4 @@ def _sizes(fit: Fit, mixtures: Mixtures, excess: float) -> Sizes:
     )
     chances = special.expit(evidence + np.log(settings.MIXTURE_ODDS))
     chances[[effect in measured for effect in mixtures.effects]] = 1
-    return Sizes(mixtures, sizes, covariance, chances, response)
+    return Sizes(mixtures, sizes, covariance, chances, bias)

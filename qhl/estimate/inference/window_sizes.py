@@ -35,7 +35,7 @@ def enlarged(fit: Fit[WindowLikelihood]) -> Enlarged:
     A cut coupling's bias falls with its distance from the center. So the shift between two sizes,
     which is the bias of the cuts that were mended, tells that of those that remain.
     """
-    first, unknowns = fit.likelihood, fit.likelihood.unknowns
+    coarse, first, unknowns = fit, fit.likelihood, fit.likelihood.unknowns
     setup, terms = unknowns.setup, len(unknowns.setup.unknown_terms)
     own, trials = curves(unknowns, fit.smoothed, fit.vector), candidate_terms(unknowns.setup)
     bias, pull, sizes = 0 * own.values, 0.0, window_sizes(setup)[1:]
@@ -44,7 +44,8 @@ def enlarged(fit: Fit[WindowLikelihood]) -> Enlarged:
         if size != sizes[0] and (slow or pull < settings.SLIGHT_BIAS):
             break
         before, exposed = own, _exposure(setup, fit.likelihood.windows)
-        larger = replace(window_likelihood(unknowns, first.shots, first.blur, size), trials=trials)
+        larger = window_likelihood(unknowns, first.shots, first.blur, size)
+        larger = replace(larger, trials=trials, coarse=coarse)
         fit = settle(larger, fit.vector, fit.smoothed.prior, settings.ONE_PASS * unknowns.size)
         own, left = curves(unknowns, fit.smoothed, fit.vector), _exposure(setup, larger.windows)
         bias = (own.values - before.values) * left / max(exposed - left, 1e-9)

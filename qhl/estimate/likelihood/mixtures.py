@@ -23,7 +23,11 @@ from qhl.model.setup import Setup
 class Mixtures(NamedTuple):
     """The log-likelihood near a fit, in the sizes of the `effects`: its slope at zero, its
     curvature, and the curvature (unknown, effect) shared with the fit's own unknowns. Its weights
-    already allow for the sizes that are `known`."""
+    already allow for the sizes that are `known`.
+
+    A fit without weights is biased by leaked shots in full, though they say nothing of its
+    unknowns. The sizes then follow from a `weighted_coupling`, in which those shots do not count.
+    """
 
     effects: list[Channel]
     score: Floats
@@ -31,6 +35,7 @@ class Mixtures(NamedTuple):
     coupling: Floats
     model_score: Floats  # of the unknowns, at the same point
     known: Floats | float = 0.0
+    weighted_coupling: Floats | None = None
 
 
 def mixture_effects(setup: Setup) -> list[Channel]:
@@ -54,6 +59,11 @@ def detuned(
     for qubit, block in enumerate(wider.blocks[len(unknowns.members) :]):
         vectors[qubit, :, block.start] = steps[qubit], -steps[qubit]
     return wider, vectors, steps
+
+
+def scatter_ratios(gains: Floats, steps: Floats) -> Floats:
+    """g in shape (shot, qubit), from what each of the vectors of `detuned` adds to log p."""
+    return (np.exp(gains).reshape(len(steps), 2, -1).mean(axis=1).T - 1) / steps**2
 
 
 def leakage_ratios(outcomes: Floats, means: Floats, weak: Flags) -> Floats:
@@ -82,3 +92,10 @@ def likeliest_size(ratios: Floats) -> float:
     if slope(0) <= 0 or slope(most) >= 0:
         return most * (slope(0) > 0)
     return float(optimize.brentq(slope, 0, most, xtol=1e-9 * most))
+
+
+def score_at_zero(scores: list[Floats], sizes: Floats) -> tuple[Floats, Floats]:
+    """With the information, from blocks of the shots' scores at these sizes."""
+    every = np.concatenate(scores)
+    information = every.T @ every
+    return every.sum(axis=0) + information.diagonal() * sizes, information

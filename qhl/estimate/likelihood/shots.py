@@ -25,6 +25,8 @@ from qhl.estimate.likelihood.mixtures import (
     leakage_ratios,
     likeliest_size,
     mixture_effects,
+    scatter_ratios,
+    score_at_zero,
 )
 from qhl.estimate.solve.descent import Goodness, Limits, box_limits
 from qhl.estimate.solve.linear import Quadratic
@@ -221,9 +223,7 @@ class ShotLikelihood(SingleBits):
         padded = np.pad(vector, (0, tried.unknowns.size - len(vector)))
         work = partial(_couplings, tried.prepared(padded, slopes=True))
         coupling = np.sum(list(spread(work, zip(tasks, shares, strict=True))), axis=0)
-        every = np.concatenate(scores)
-        information = every.T @ every
-        at_zero = every.sum(axis=0) + information.diagonal() * sizes
+        at_zero, information = score_at_zero(scores, sizes)
         effects = mixture_effects(self.unknowns.setup)
         return Mixtures(effects, at_zero, information, coupling[:, :-1], coupling[:, -1], known)
 
@@ -314,8 +314,7 @@ def _scatter_ratios(run: Pass, sides: list[Pass], steps: Floats, blocks: list[Bl
     found = []
     for probe, packed, _ in blocks:
         here, *others = (follow_shots(own, probe, packed)[0] for own in (run, *sides))
-        ratios = np.exp(np.array(others) - here).reshape(len(steps), 2, -1)
-        found.append((ratios.mean(axis=1).T - 1) / steps**2)
+        found.append(scatter_ratios(np.array(others) - here, steps))
     return np.concatenate(found)
 
 

@@ -2,47 +2,43 @@
 
     log L = Σ_windows Σ_steps log p(the centers' outcomes | the window's earlier outcomes).
 
-Every outcome counts once. Each window is a task of its own, which builds its own filter.
+Every outcome counts once. Each window is a task of its own.
 """
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from qhl.dynamics.channels import Channel
-from qhl.dynamics.filtering import Pass, build_filter, draw_shots, follow_shots, prepare_pass
 from qhl.dynamics.schedule import schedule_amounts, trotter_schedule
 from qhl.dynamics.windows import Cutout, Window, cut_channels, cut_out, make_windows
 from qhl.estimate import settings
 from qhl.estimate.kinds import Constant
-from qhl.estimate.likelihood.innovations import Innovations, tally_innovations
-from qhl.estimate.likelihood.shots import SingleBits, predicted_outcomes, shot_blocks
+from qhl.estimate.likelihood.innovations import Innovations
+from qhl.estimate.likelihood.mixtures import Mixtures, detuned, mixture_effects
+from qhl.estimate.likelihood.shots import SingleBits
+from qhl.estimate.likelihood.window_tasks import (
+    MixtureTask,
+    Task,
+    drawn_score_sums,
+    log_likelihood,
+    mixture_sums,
+    score_sums,
+    tallies,
+)
 from qhl.estimate.solve.linear import Matrix, Quadratic, assembled
+from qhl.estimate.solve.settling import Fit
 from qhl.estimate.unknowns import Unknowns
-from qhl.machine import spread, summed
-from qhl.model.arrays import Flags, Floats, Integers
+from qhl.machine import spread
+from qhl.model.arrays import Floats, Integers
 from qhl.model.measurement import step_strengths
 from qhl.model.noise import Noise, vague_width
 from qhl.model.parts import coupling_graph
 from qhl.progress import counting
 from qhl.records.shots import Shots, split_by_qubits
-
-
-class _Task(NamedTuple):
-    """All in the window's own numbers. `columns` are the unknowns that the `slopes` are by."""
-
-    cutout: Cutout
-    shots: Shots
-    amounts: Floats
-    readouts: Mapping[str, Floats]
-    measured: Flags
-    blur: float
-    slopes: tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array] | None
-    columns: Integers
 
 
 class Scores(NamedTuple):
@@ -57,11 +53,13 @@ class Scores(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class WindowLikelihood(SingleBits):
     """With `trials`, each pass also serves the search for those terms and the sandwich errors,
-    since a second pass through large windows would double the time of a fit."""
+    since a second pass through large windows would double the time of a fit. For the same reason,
+    effects that mix shots are sized at a `coarse` fit, by the smallest windows."""
 
     windows: tuple[Window, ...]
     trials: tuple[str, ...] | None = None
     unused: frozenset[str] = frozenset()
+    coarse: Fit | None = None
     _latest: list[Scores] = field(default_factory=list, init=False)
 
     def quadratic(self, vector: Floats) -> Quadratic:
@@ -82,13 +80,37 @@ class WindowLikelihood(SingleBits):
 
     def mixtures(
         self, vector: Floats, expected: Mapping[Channel, float], terms: tuple[str, ...] = ()
-    ) -> None:
-        return None
+    ) -> Mixtures:
+        """Each qubit's effects are sought in its own outcomes, and so in one window."""
+        setup, qubits = self.unknowns.setup, range(self.unknowns.setup.qubits)
+        _, vectors, steps = detuned(self.unknowns, vector, expected)
+        middle, turned = vectors[0].mean(axis=0), self._widened(tuple(f"Z{q}" for q in qubits))
+        raised = turned._tasks(middle + np.sum(vectors[:, 0] - middle, axis=0))
+        tried, weak = self._widened(terms), self.measured & (step_strengths(setup) < 1)
+        size, places = tried.unknowns.size, [list(window.qubits) for window in self.windows]
+        tasks = [
+            MixtureTask(plain, high.amounts - plain.amounts, steps[own], weak[:, own], sloped)
+            for plain, high, own, sloped in zip(
+                turned._tasks(middle), raised, places,
+                tried._tasks(np.pad(vector, (0, size - len(vector))), slopes=True), strict=True,
+            )
+        ]  # fmt: skip
+        effects = mixture_effects(setup)
+        score, information = np.zeros(len(effects)), np.zeros((len(effects),) * 2)
+        count, columns = len(effects), np.zeros((size, 2 * len(effects) + 1))
+        for window, task, sums in zip(
+            self.windows, tasks, spread(mixture_sums, tasks), strict=True
+        ):
+            own = [at for at, effect in enumerate(effects) if effect.qubit in window.centers]
+            score[own], information[np.ix_(own, own)] = sums[:2]
+            columns[task.sloped.columns[:, None], [*own, *np.add(own, count), -1]] += sums[2]
+        coupling, weighted = columns[:, :count], columns[:, count:-1]
+        return Mixtures(effects, score, information, coupling, columns[:, -1], 0.0, weighted)
 
     def expected_information(self, vector: Floats, count: int) -> Matrix:
         """Of `count` shots a probe, which each window draws from its own filter."""
         tasks = self._tasks(vector, slopes=True)
-        found = zip(tasks, spread(partial(_drawn_score_sums, count), tasks), strict=True)
+        found = zip(tasks, spread(partial(drawn_score_sums, count), tasks), strict=True)
         return assembled(((task.columns, *sums[1:3]) for task, sums in found), len(vector))[1]
 
     @cached_property
@@ -98,11 +120,15 @@ class WindowLikelihood(SingleBits):
         shots = split_by_qubits(self.shots, [window.qubits for window in self.windows])
         return list(zip(cutouts, shots, strict=True))
 
-    def _with_trials(self, vector: Floats, terms: tuple[str, ...], groups: int) -> Scores:
+    def _widened(self, terms: tuple[str, ...]) -> Self:
         wider, unused = self.unknowns.with_trials(terms), set(terms) - {*self.unknowns.setup.terms}
         schedule = trotter_schedule(wider.setup, wider.channels)
-        other = replace(self, unknowns=wider, schedule=schedule, unused=frozenset(unused))
-        found = other._scores(np.pad(vector, (0, wider.size - len(vector))), groups, len(vector))
+        return replace(self, unknowns=wider, schedule=schedule, unused=frozenset(unused))
+
+    def _with_trials(self, vector: Floats, terms: tuple[str, ...], groups: int) -> Scores:
+        other = self._widened(terms)
+        padded = np.pad(vector, (0, other.unknowns.size - len(vector)))
+        found = other._scores(padded, groups, len(vector))
         self._costs[vector.tobytes()] = found.quadratic.cost
         return found
 
@@ -111,7 +137,7 @@ class WindowLikelihood(SingleBits):
         tasks, random = self._tasks(vector, slopes=True), np.random.default_rng(0)
         totals, (joint, apart) = [], np.zeros((2, groups, grouped))
 
-        answers = counting(spread(partial(_score_sums, groups), tasks), len(tasks), "window")
+        answers = counting(spread(partial(score_sums, groups), tasks), len(tasks), "window")
 
         def blocks() -> Iterator[tuple[Integers, Floats, Floats]]:
             for task, sums in zip(tasks, answers, strict=True):
@@ -126,14 +152,14 @@ class WindowLikelihood(SingleBits):
         return Scores(Quadratic(vector, cost, score, information), joint, apart)
 
     def _log_likelihood(self, vector: Floats) -> float:
-        return sum(spread(_log_likelihood, self._tasks(vector)))
+        return sum(spread(log_likelihood, self._tasks(vector)))
 
     def _tally(self, vector: Floats) -> tuple[float, list[Innovations]]:
         """An outcome is tested against the earlier ones of its own window."""
         probes, (steps, qubits) = len(self.shots.probes), self.measured.shape
         sums = np.zeros((4, probes, steps, qubits))
         lagged, total = np.zeros((2, settings.LAGS + 1, qubits, qubits)), 0.0
-        answers = spread(_tallies, self._tasks(vector))
+        answers = spread(tallies, self._tasks(vector))
         for (own, centers), (part, by_probe, pooled) in zip(self.windows, answers, strict=True):
             places, total = np.searchsorted(own, centers), total + part
             sums[..., centers] = by_probe[..., places]
@@ -141,7 +167,7 @@ class WindowLikelihood(SingleBits):
         # Only the sum over the probes is tested, so the first holds it all.
         return -2 * total, [Innovations(*sums[:, p], *(lagged * (p == 0))) for p in range(probes)]
 
-    def _tasks(self, vector: Floats, *, slopes: bool = False) -> list[_Task]:
+    def _tasks(self, vector: Floats, *, slopes: bool = False) -> list[Task]:
         amounts = schedule_amounts(self.schedule, self.unknowns.rates(vector))
         readouts, tasks = self.unknowns.readouts(vector), []
         whole = self.slopes(vector) if slopes else None
@@ -153,7 +179,7 @@ class WindowLikelihood(SingleBits):
                 columns = np.unique(np.concatenate([part.indices for part in rows]))
                 own = rows[0][:, columns], rows[1][:, columns], rows[2][:, columns]
             tasks.append(
-                _Task(
+                Task(
                     cutout, shots, amounts[cutout.operations],
                     {name: values[mine] for name, values in readouts.items()},
                     self.measured[:, mine], self.blur, own, columns,
@@ -173,60 +199,3 @@ def window_likelihood(unknowns: Unknowns, shots: Shots, blur: float, size: int) 
     read = measured[:-1].any(axis=0) | measured[-1]
     windows = (w for w in make_windows(coupling_graph(setup), size) if read[[*w.centers]].any())
     return WindowLikelihood(unknowns, shots, measured, blur, schedule, tuple(windows))
-
-
-def _prepared(task: _Task) -> Pass | None:
-    """None if there is no outcome to score."""
-    setup, centers, channels, schedule, _ = task.cutout
-    if not task.measured[:, centers].any():
-        return None
-    plan = build_filter(setup, channels, schedule, task.shots.probes, mixed=True)
-    return prepare_pass(
-        plan, task.amounts, task.readouts, task.measured, slopes=task.slopes, blur=task.blur,
-        scored=centers,
-    )  # fmt: skip
-
-
-def _log_likelihood(task: _Task) -> float:
-    run = _prepared(task)
-    return (
-        sum(follow_shots(run, *b[:2])[0].sum() for b in shot_blocks(task.shots.packed))
-        if run
-        else 0.0
-    )
-
-
-def _score_sums(groups: int, task: _Task) -> tuple[float, Floats, Floats, Floats]:
-    """The log-likelihood, score, outer products, and each group's score about their mean."""
-    run, count, total, done = _prepared(task), len(task.columns), 0.0, 0
-    products, grouped = np.zeros((count, count)), np.zeros((max(groups, 1), count))
-    for block in shot_blocks(task.shots.packed) if run else ():
-        assert run is not None
-        logs, _, scores = follow_shots(run, block.probe, block.packed)
-        total, scores = total + logs.sum(), scores.astype(float)
-        products += scores.T @ scores
-        shot = np.arange(len(scores))
-        place, shape = ((done + shot) % len(grouped), shot), (len(grouped), len(shot))
-        grouped += sparse.csr_array((np.ones(len(shot)), place), shape=shape) @ scores
-        done += len(shot)
-    return total, grouped.sum(axis=0), products, (grouped - grouped.mean(axis=0))[:groups]
-
-
-def _drawn_score_sums(count: int, task: _Task) -> tuple[float, Floats, Floats, Floats]:
-    run, random = _prepared(task), np.random.default_rng(0)
-    probes = range(len(task.shots.probes)) if run else ()
-    drawn = tuple(draw_shots(run, p, count, task.measured.size, random) for p in probes if run)
-    return _score_sums(0, task._replace(shots=replace(task.shots, packed=drawn)))
-
-
-def _tallies(task: _Task) -> tuple[float, Floats, Floats]:
-    """The log-likelihood; the first four of `Innovations` by probe; and the last two pooled."""
-    run, (steps, qubits), total = _prepared(task), task.measured.shape, 0.0
-    assert run is not None
-    by_probe, lagged = np.zeros((4, len(task.shots.probes), steps, qubits)), []
-    for probe, packed, _ in shot_blocks(task.shots.packed):
-        logs, outcomes, means = predicted_outcomes(run, task.measured, probe, packed)
-        tally, total = tally_innovations(outcomes, means), total + logs.sum()
-        by_probe[:, probe] += tally[:4]
-        lagged.append(tally[4:])
-    return total, by_probe, np.array(summed(lagged))
