@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import chain, cycle
+from itertools import chain, cycle, product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,7 +22,7 @@ from qhl.estimate.inference.misfit import Data
 from qhl.estimate.inference.window_sizes import enlarged
 from qhl.estimate.likelihood.binning import binned
 from qhl.estimate.likelihood.counts import CountLikelihood, count_likelihood, table_qubits
-from qhl.estimate.likelihood.observations import Observations, observe
+from qhl.estimate.likelihood.observations import Observations, observable_names, observe
 from qhl.estimate.likelihood.record_model import record_model
 from qhl.estimate.likelihood.records import RecordLikelihood, record_likelihood
 from qhl.estimate.likelihood.shots import ShotLikelihood, blur_for, blurred_shots, shot_likelihood
@@ -38,6 +38,7 @@ from qhl.model.arrays import Floats
 from qhl.model.measurement import step_strengths
 from qhl.model.noise import READOUTS, Noise, amplifier_noise, on, vague_noise
 from qhl.model.setup import Setup
+from qhl.model.terms import commute
 from qhl.records.averaged import AXES, Z_AXIS, Records
 from qhl.records.averaging import Measured
 from qhl.records.counts import Counts, Tallies, tallies
@@ -133,6 +134,7 @@ def _smooth(
     optima = weigh_rivals(fit, observations.records, growth)
     likelihood = marginal(optima.fits[0])
     said = [*observations.warnings, *[warnings.NO_ERRORS] * (not observations.has_errors)]
+    said += [warnings.NO_TERM_SHOWS] * _shows_no_term(setup, observations.records)
     shared = unknowns.setup.monitoring.max() * unknowns.duration > settings.NOTABLE_MONITORING
     said += [warnings.NO_CORRELATION] * bool(likelihood.ignores_correlation and shared)
     rows, model = replace(observations.records, stderr=likelihood.stderr), likelihood.model
@@ -164,7 +166,14 @@ def _search_records(
         settings.RECORD_PATIENCE if cheap else settings.SHOT_PATIENCE,
         cheap,
     )
+    if _shows_no_term(setup, observations.records):  # then no other start can do better
+        return search(likelihood, [growth]), replace(growth, patience=0)
     return search(likelihood, chain([growth], other_starts(growth))), growth
+
+
+def _shows_no_term(setup: Setup, records: Records) -> bool:
+    pairs = product((*setup.terms, *setup.gate_terms), observable_names(records)[0])
+    return bool(setup.unknown_terms) and all(commute(*pair) for pair in pairs)
 
 
 def _is_cheap(unknowns: Unknowns, observations: Observations) -> bool:

@@ -10,7 +10,18 @@ from matplotlib.ticker import MaxNLocator
 
 from qhl.estimate.estimate import Estimate
 from qhl.model.arrays import Floats
-from qhl.report.plots import BLUE, GREY, RED, ShownFigure, draw_panel, panel_grid, rate_figure, tidy
+from qhl.report.plots import (
+    BLUE,
+    GREY,
+    RED,
+    ShownFigure,
+    band_label,
+    draw_panel,
+    labelled,
+    panel_grid,
+    rate_figure,
+    tidy,
+)
 from qhl.report.text import ranked
 
 _ROWS_PER_COLUMN, _MOST_COLUMNS, _MOST_PANELS = 40, 4, 12
@@ -46,7 +57,8 @@ def estimate_gaps(estimate: Estimate, terms: Sequence[str]) -> list[Gap]:
 def gap_label(estimate: Estimate) -> str:
     if estimate.experiment.errors:
         return "error, mrad per step"
-    return "learned − programmed" if estimate.experiment.hamiltonian else "coefficient"
+    name = "learned − programmed" if estimate.experiment.hamiltonian else "coefficient"
+    return labelled(estimate, name, "rad/{}")
 
 
 def steady_terms(estimate: Estimate) -> list[str]:
@@ -57,7 +69,7 @@ def steady_terms(estimate: Estimate) -> list[str]:
 
 
 def gap_figure(
-    means: Sequence[Gap], curves: Sequence[Gap], times: Floats, label: str
+    means: Sequence[Gap], curves: Sequence[Gap], times: Floats, label: str, time_label: str = "time"
 ) -> ShownFigure:
     """A forest of the first `means`, above panels for the first `curves`."""
     means, curves = means[: _ROWS_PER_COLUMN * _MOST_COLUMNS], curves[:_MOST_PANELS]
@@ -76,7 +88,7 @@ def gap_figure(
         axes = figure.add_subplot(lines[index // 3][index % 3])
         _draw_curve(axes, gap, times)
         tidy(axes, gap.name, RED if gap.significant else "black")
-        axes.set_xlabel("time", fontsize=9)
+        axes.set_xlabel(time_label, fontsize=9)
         axes.set_ylabel(label if index % 3 == 0 else "", fontsize=9)
     return figure
 
@@ -92,7 +104,7 @@ def function_figure(estimate: Estimate, terms: Sequence[str]) -> ShownFigure:
         tidy(panels[above + across], f"{gap.name}: {gap_label(estimate)}", GREY)
     for axes in (axes for axes in panels if not axes.has_data()):
         axes.remove()
-    figure.supxlabel("time  (solid: learned, with 95% band; dashed: programmed)", fontsize=9)
+    figure.supxlabel(band_label(estimate), fontsize=9)
     return figure
 
 
@@ -124,4 +136,6 @@ def difference_figure(estimate: Estimate) -> ShownFigure:
     steady = steady_terms(estimate)
     means = estimate_gaps(estimate, steady)
     curves = estimate_gaps(estimate, [term for term in estimate.terms if term not in steady])
-    return gap_figure(means, curves, estimate.times, gap_label(estimate))
+    return gap_figure(
+        means, curves, estimate.times, gap_label(estimate), labelled(estimate, "time")
+    )

@@ -76,7 +76,7 @@ def _forecast_lines(plan: Plan) -> list[str]:
     lines += [f"  … and {len(errors) - len(worst)} terms with less"] * (len(errors) > len(worst))
     setting = f"With {advice.method}"
     if plan.experiment.mode == "weak":
-        setting += f", the best rate is about gamma = {advice.gamma:g}. There"
+        setting += f" and these steps, the best rate is about gamma = {advice.gamma:g}. There"
     if advice.shots is None:
         return [*lines, f"{setting} a term stays undetermined; change the probes or [learn]."]
     need = f"{advice.shots:,} shots per probe bring every term to {plan.target:g}"

@@ -14,6 +14,7 @@ from qhl.errors import InputError
 from qhl.estimate.estimate import Estimate
 from qhl.estimate.likelihood.observations import observable_names
 from qhl.model.measurement import weak_strength
+from qhl.model.units import unit_text
 from qhl.records.averaged import Records
 from qhl.records.residuals import expected_ranges, misfits
 from qhl.records.settings import column_key
@@ -59,6 +60,17 @@ def tidy(axes: Axes, title: str, color: str = "black") -> None:
     axes.ticklabel_format(useOffset=False)
 
 
+def labelled(estimate: Estimate, name: str, unit: str = "{}") -> str:
+    """With the unit, in which {} is that of time, if the experiment has one."""
+    own = estimate.experiment.unit
+    return f"{name}, {unit.format(unit_text(own))}" if own else name
+
+
+def band_label(estimate: Estimate) -> str:
+    reference = "programmed" if estimate.experiment.hamiltonian else "zero"
+    return f"{labelled(estimate, 'time')}  (solid: learned, with 95% band; dashed: {reference})"
+
+
 def draw_coefficient(axes: Axes, estimate: Estimate, term: str, color: Any = None) -> None:
     """One term's learned curve and 95% band, against what was programmed."""
     index, times = estimate.terms.index(term), estimate.times
@@ -79,7 +91,7 @@ def draw_panel(axes: Axes, estimate: Estimate, term: str) -> None:
     if term in estimate.unidentifiable:
         tidy(axes, f"{term}: undetermined", GREY)
     elif term in estimate.significant_terms:
-        tidy(axes, f"{term}: differs", RED)
+        tidy(axes, f"{term}: differs" + " from zero" * (not estimate.experiment.hamiltonian), RED)
     else:
         tidy(axes, term)
 
@@ -88,8 +100,8 @@ def coefficient_figure(estimate: Estimate, terms: Sequence[str]) -> ShownFigure:
     figure, panels = panel_grid(len(terms), 4 if len(terms) in (4, 7, 8) or len(terms) > 9 else 3)
     for axes, term in zip(panels, terms, strict=True):
         draw_panel(axes, estimate, term)
-    figure.supxlabel("time  (solid: learned, with 95% band; dashed: programmed)", fontsize=9)
-    figure.supylabel("coefficient", fontsize=9, x=0.005)
+    figure.supxlabel(band_label(estimate), fontsize=9)
+    figure.supylabel(labelled(estimate, "coefficient", "rad/{}"), fontsize=9, x=0.005)
     return figure
 
 
@@ -121,8 +133,8 @@ def rate_figure(estimate: Estimate) -> ShownFigure:
         axes.fill_between(estimate.times, low, high, color=BLUE, alpha=0.22, linewidth=0)
         axes.plot(estimate.times, rate.values, color=BLUE, linewidth=1.6)
         tidy(axes, name.replace(" ", " of qubit "))
-    figure.supxlabel("time  (with 95% band)", fontsize=9)
-    figure.supylabel("rate", fontsize=9, x=0.005)
+    figure.supxlabel(f"{labelled(estimate, 'time')}  (with 95% band)", fontsize=9)
+    figure.supylabel(labelled(estimate, "rate", "1/{}"), fontsize=9, x=0.005)
     return figure
 
 
@@ -165,7 +177,7 @@ def record_figure(estimate: Estimate, most: int = 12) -> ShownFigure:
         handles.values(), handles, loc="upper right", ncols=6, frameon=False, borderaxespad=0
     )
     curve = "filtered" if estimate.method == "local" else "fit"
-    figure.supxlabel(f"time  (points: records; lines: {curve})", fontsize=9)
+    figure.supxlabel(f"{labelled(estimate, 'time')}  (points: records; lines: {curve})", fontsize=9)
     return figure
 
 

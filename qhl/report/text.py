@@ -174,17 +174,20 @@ def _findings(estimate: Estimate) -> str:
 
 
 def goodness_text(estimate: Estimate) -> str:
+    opening = f"Verdict: {estimate.verdict}. Method {estimate.method}"
     if estimate.p_value is None:
-        return f"Method {estimate.method}; no goodness of fit."
+        return f"{opening}; no goodness of fit."
     quality = f"p = {p_text(estimate.p_value)}".replace("= <", "< ")
     test = f", from {estimate.test}" * bool(estimate.test)
-    return f"Method {estimate.method}; goodness of fit {quality}{test}."
+    return f"{opening}; goodness of fit {quality}{test}."
 
 
 def remarks(estimate: Estimate) -> list[str]:
-    offset = estimate.time_offset
-    learned = [f"The true times are the data's plus {with_error(*offset)}."] if offset else []
-    if (unit := estimate.experiment.unit) and estimate.terms:
+    learned, unit = [], estimate.experiment.unit
+    if estimate.time_offset:
+        offset = with_error(*estimate.time_offset) + (f" {unit_text(unit)}" if unit else "")
+        learned.append(f"The true times are the data's plus {offset}.")
+    if unit and estimate.terms:
         pairs = any(term.count("Z") == term.count(" ") + 1 == 2 for term in estimate.terms)
         learned.append(
             f"Coefficients are in rad/{unit_text(unit)}, and f is coefficient/π: H = 2π·f·term/2, "
@@ -218,8 +221,9 @@ def _lifetime(entry: NoiseEstimate) -> str:
     """A rate within two errors of zero gives only a bound."""
     share = entry.stderr / entry.value
     if share > 0.5:
-        return f"over {entry.value / (1 + 2 * share):.0f}"
-    return f"{entry.value:.0f} ± {entry.stderr:.0f}" if entry.stderr > 1 else f"{entry.value:.3g}"
+        least = entry.value / (1 + 2 * share)
+        return f"over {least:.0f}" if least >= 10 else f"over {least:.2g}"
+    return with_error(entry.value, entry.stderr)
 
 
 def noise_table(estimate: Estimate) -> dict[str, dict[int, str]]:
@@ -267,8 +271,8 @@ def summary_text(estimate: Estimate) -> str:
     lines += [f"… and {counted(hidden, 'term')} more"] * (hidden > 0)
     if named := parameter_rows(estimate):
         lines += ["", *aligned([("parameter", "start", "learned", ""), *named], "<>><")]
-    closing = f"Values are averages over the window. {goodness_text(estimate)}"
-    return "\n".join([headline(estimate), "", *lines, "", closing, *remarks(estimate)])
+    closing = "Values are averages over the window, ± one standard error.", goodness_text(estimate)
+    return "\n".join([headline(estimate), "", *lines, "", *closing, *remarks(estimate)])
 
 
 def _verdict(entry: Difference, estimate: Estimate) -> str:

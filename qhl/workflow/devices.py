@@ -193,5 +193,7 @@ def device_cautions(compiled: Compiled, cost: Mapping[str, float]) -> list[str]:
         cautions.append("The circuits outlast the shortest T2, so late steps will say little.")
     budget = compiled.experiment.budget
     if budget is not None and LEAST_MARGIN * cost[QPU_SECONDS] > budget:
-        cautions.append(f"With a margin of a tenth, that is over run.budget, {budget:g} seconds.")
+        cautions.append(
+            f"With a margin of a tenth, the estimate is over run.budget, {budget:g} seconds."
+        )
     return cautions

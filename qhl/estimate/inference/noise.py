@@ -12,14 +12,9 @@ from qhl.estimate.solve.settling import Fit
 from qhl.estimate.unknowns import Unknowns
 from qhl.model.noise import CHANNELS, DECAYS, DETUNING_VARIANCE, STEP_DETUNING, Noise, on
 from qhl.model.terms import support
+from qhl.model.units import SECONDS
 
 _FREQUENCIES = (STEP_DETUNING, "readout_detuning", "readout_zz")
-# The share of each rate in 1/T1 and in 1/T2.
-_IDLE = {name: decay for name, decay in DECAYS.items() if decay.when == "idle"}
-_LIFETIMES = {
-    "T1": {name: decay.longitudinal for name, decay in _IDLE.items() if decay.longitudinal},
-    "T2": {name: decay.transverse for name, decay in _IDLE.items()},
-}
 
 
 def noise_estimates(fit: Fit, own: Curves, effects: Sequence[Effect]) -> list[NoiseEstimate]:
@@ -35,7 +30,12 @@ def noise_estimates(fit: Fit, own: Curves, effects: Sequence[Effect]) -> list[No
         if channel.kind != DETUNING_VARIANCE:  # which has no T2* unless it is clearly there
             found.setdefault(channel, entry)
     entries = [in_units(channel, *entry, unknowns) for channel, entry in found.items()]
-    return [*entries, *(_lifetimes(fit, own, sum(noise.clock)) if noise.clock else ())]
+    if noise.clock:
+        entries += _lifetimes(fit, own, sum(noise.clock), ("idle",))
+    elif unknowns.setup.unit and unknowns.setup.evolution == "continuous":
+        # With no gates to tell them apart, the data fixes these sums and not the single rates.
+        entries += _lifetimes(fit, own, SECONDS[unknowns.setup.unit], ("idle", "gates"))
+    return entries
 
 
 def in_units(channel: Channel, value: float, stderr: float, unknowns: Unknowns) -> NoiseEstimate:
@@ -61,12 +61,19 @@ def in_units(channel: Channel, value: float, stderr: float, unknowns: Unknowns) 
     return NoiseEstimate(name, qubit, float(scale * value), float(scale * stderr), partner, unit)
 
 
-def _lifetimes(fit: Fit, own: Curves, seconds: float) -> Iterator[NoiseEstimate]:
-    """`seconds` are those in a unit of the experiment's time."""
+def _lifetimes(
+    fit: Fit, own: Curves, seconds: float, when: tuple[str, ...]
+) -> Iterator[NoiseEstimate]:
+    """From the decays that act `when`. `seconds` are those in a unit of the experiment's time."""
+    decays = {name: decay for name, decay in DECAYS.items() if decay.when in when}
+    lifetimes = {  # the share of each rate in 1/T1 and in 1/T2
+        "T1": {name: decay.longitudinal for name, decay in decays.items() if decay.longitudinal},
+        "T2": {name: decay.transverse for name, decay in decays.items()},
+    }
     row_of, outputs = {target: row for row, target in enumerate(own.targets)}, own.values.shape[1]
     wanted, sums = [], []
     for qubit in range(fit.likelihood.unknowns.setup.qubits):
-        for name, shares in _LIFETIMES.items():
+        for name, shares in lifetimes.items():
             rows = {
                 row_of[on(k, qubit)]: share for k, share in shares.items() if on(k, qubit) in row_of
             }

@@ -24,6 +24,10 @@ NO_CORRELATION = (
     "they do, the error bars may be too small."
 )
 NO_SCORE_TEST = "The qubits are too densely coupled to look for terms that the model lacks."
+NO_TERM_SHOWS = (
+    "No term can move these records, since each commutes with all that was read. A Ramsey fringe "
+    "is read in X or Y; say so in the column basis, or in measurement.bases."
+)
 NO_MIXTURE_TEST = "This fit was not tested for leakage or a short T2*."
 STEPWISE_TRACES = (
     "Each sample was taken to follow a Trotter step. If the qubits evolved while they were "
@@ -94,7 +98,8 @@ def unexplained(share: float, setup: Setup) -> str:
     return (
         f" With the likely causes freed, it still misses the records by {share:.0%} of their size. "
         "[learn] may lack a large term; the experiment may not say how the data was taken (probes, "
-        f"gamma, steps, order of terms or bits); or the fit may sit in a false optimum{starts}."
+        "bases, gamma, steps, order of terms or bits); or the fit may sit in a false "
+        f"optimum{starts}."
     )
 
 
