@@ -48,21 +48,22 @@ def python(checkout: Path, folder: Path, *arguments: object, **more: str) -> tup
 
 
 def fits() -> None:
-    """the six-qubit chain, blind, three seeds: median seconds, rms error and coverage for t ≤ 3"""
+    """the six-qubit chain, blind, five sets of probes: mean seconds; error and coverage to t = 3"""
     for method, gamma, shots in (("smooth", 0.2, 10_000), ("trajectory", 0.6, 1000)):
-        made = blind_chain(6, duration=3.5, steps=35, gamma=gamma, shots=shots, backend="model")
+        settings = {"duration": 3.5, "steps": 35, "gamma": gamma, "shots": shots}
         with tempfile.TemporaryDirectory() as name:
-            folder, files = Path(name), [f"{seed}.npz" for seed in range(200, 203)]
-            (folder / "e.toml").write_text(experiment_text(replace(made, method=method)))
-            for file in files:
-                data = qhl.simulate(made, seed=int(file[:3]))
+            folder, files = Path(name), [f"{seed}.npz" for seed in range(200, 205)]
+            for seed, file in enumerate(files, 200):
+                probes = qhl.ProbeDesign("random", 36, seed=seed)
+                made = blind_chain(6, backend="model", probes=probes, **settings)
+                data = qhl.simulate(made, seed=seed)
                 bits = [data.bits(probe) for probe in range(len(data.probes))]
                 np.savez(folder / file, bits=bits, probes=data.probes)
+            (folder / "e.toml").write_text(experiment_text(replace(made, method=method)))
             each = [
                 json.loads(python(c, folder, "-c", FIT, "e.toml", *files)[0]) for c in checkouts()
             ]
-        seconds, error, _ = np.median(each, axis=1).T
-        held = np.mean(each, axis=1)[:, 2]
+        seconds, error, held = np.mean(each, axis=1).T
         print(f"  {method}: {seconds.round(2)} s, rms {error.round(4)}, held {held.round(3)}")
         print(f"    {seconds[0] / seconds[-1]:.2f} times faster", flush=True)
 
