@@ -6,7 +6,6 @@ from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from qhl.errors import (
@@ -14,32 +13,37 @@ from qhl.errors import (
     check_choice,
     check_flag,
     check_integer,
-    check_list,
-    check_number,
     check_positive,
-    counted,
     located,
     shown,
-    suggestion,
+)
+from qhl.model.arguments import (
+    check_names,
+    checked_backend,
+    checked_bases,
+    checked_gamma,
+    checked_intent,
+    checked_planted,
+    checked_probes,
+    checked_rates,
+    checked_settings,
+    checked_step,
+    checked_unknowns,
 )
 from qhl.model.arrays import Floats
 from qhl.model.coefficients import parameter_names, swept_names, with_unit
-from qhl.model.expression import RESERVED_NAMES, unknown_name
 from qhl.model.hamiltonian import (
     FrozenHamiltonian,
     Hamiltonian,
     as_hamiltonian,
-    as_terms,
     coefficient_table,
     with_settings,
     with_values,
 )
-from qhl.model.noise import RATES
 from qhl.model.options import DeviceOptions, LocalOptions, ProbeDesign
-from qhl.model.parameters import Parameter, as_parameters, parameter_name
-from qhl.model.probes import parse_probe
+from qhl.model.parameters import as_parameters
 from qhl.model.setup import Setup
-from qhl.model.terms import is_term, parse_term
+from qhl.model.terms import parse_term
 from qhl.model.units import check_time_unit, unit_values
 
 EVOLUTIONS = ("trotter1", "trotter2", "continuous")
@@ -163,28 +167,28 @@ class Experiment(Setup):
             parameters = FrozenHamiltonian(as_parameters(parameters, unit))
         if duration is not None:
             duration = check_positive(duration, "time.duration")
-        settings = _settings(settings, parameters, unit)
+        settings = checked_settings(settings, parameters, unit)
         numbers = unit_values(unit) | ({"end": duration} if duration else {}) | settings
         with located("hamiltonian"):
             starts = {name: parameter.start for name, parameter in parameters.items()}
             hamiltonian = with_values(as_hamiltonian(hamiltonian, qubits), starts)
             hamiltonian = FrozenHamiltonian(with_settings(hamiltonian, numbers))
             swept = [name for value in hamiltonian.values() for name in swept_names(value)]
-            _check_names(hamiltonian, [*swept, *starts, *numbers])
+            check_names(hamiltonian, [*swept, *starts, *numbers])
         for name in (name for name in settings if name not in swept):
             raise InputError(f"settings: no expression in [hamiltonian] uses {shown(name)}")
         used = {name for value in hamiltonian.values() for name in parameter_names(value)}
         for name in (name for name in parameters if name not in used):
             with located("hamiltonian"):  # a name that is nearly this one is no swept setting
                 alike = get_close_matches(name, swept)
-                _check_names(hamiltonian, [*set(swept) - set(alike), *starts, *numbers])
+                check_names(hamiltonian, [*set(swept) - set(alike), *starts, *numbers])
             raise InputError(f"parameters: no expression in [hamiltonian] uses {shown(name)}")
         with located("planted"):
             planted = FrozenHamiltonian(
-                with_settings(_planted(planted, parameters, qubits, unit), numbers)
+                with_settings(checked_planted(planted, parameters, qubits, unit), numbers)
             )
-            _check_names(planted, [*swept, *starts, *numbers])
-        learn, constant = _unknown_terms(learn, constant, qubits)
+            check_names(planted, [*swept, *starts, *numbers])
+        learn, constant = checked_unknowns(learn, constant, qubits)
         learn_functions = check_flag(learn_functions, "learn.functions")
         is_model = step is not None and not (hamiltonian or learn or constant)
         if learn_errors is not None:
@@ -214,14 +218,14 @@ class Experiment(Setup):
         if not isinstance(device, DeviceOptions | None):
             raise InputError(f"device: must be a DeviceOptions, not {shown(device)}")
         vars(self).update(
-            step=_step(step),
+            step=checked_step(step),
             learn_errors=learn_errors,
             learn_functions=learn_functions,
-            bases=_bases(bases),
+            bases=checked_bases(bases),
             unit=unit,
             settings=FrozenHamiltonian(settings),
             efficiency=efficiency and float(efficiency),
-            intent=_intent(intent, is_model, step, qubits, numbers),
+            intent=checked_intent(intent, is_model, step, qubits, numbers),
             budget=None if budget is None else check_positive(budget, "run.budget"),
             device=device or DeviceOptions(),
             qubits=qubits,
@@ -231,18 +235,18 @@ class Experiment(Setup):
             learn=learn,
             constant=constant,
             learn_noise=learn_noise,
-            learn_rates=_learned_rates(learn_rates, qubits),
+            learn_rates=checked_rates(learn_rates, qubits),
             learn_time_offset=check_flag(learn_time_offset, "learn.time_offset"),
             add_terms=check_flag(add_terms, "learn.add_terms"),
             duration=duration,
             steps=steps,
             evolution=check_choice(evolution, EVOLUTIONS, "time.evolution"),
-            gamma=_rates(gamma, qubits, mode, unit),
+            gamma=checked_gamma(gamma, qubits, mode, unit),
             final=check_choice(final, ("projective", "weak"), "measurement.final"),
             mode=mode,
             ancillas=ancillas,
-            probes=_probes(probes, qubits),
-            backend=_backend(backend),
+            probes=checked_probes(probes, qubits),
+            backend=checked_backend(backend),
             shots=check_integer(shots, "run.shots", maximum=10**15),
             seed=check_integer(seed, "run.seed", minimum=0),
             method=method,
@@ -336,149 +340,9 @@ def check_experiment(experiment: object) -> None:
 def check_runnable(experiment: Experiment) -> None:
     """Outside data brings its own settings. A run or a simulation needs them given."""
     with located("hamiltonian"):
-        _check_names(
+        check_names(
             experiment.hamiltonian,
             [*experiment.parameters, *experiment.settings, "end", *unit_values(experiment.unit)],
         )
     if "end" in experiment.swept and experiment.evolution != "continuous":
         raise InputError('hamiltonian: `end` can be simulated only under evolution = "continuous"')
-
-
-def _check_names(hamiltonian: Mapping[str, Any], known: Sequence[str]) -> None:
-    for term, value in hamiltonian.items():
-        for name in (n for n in getattr(value, "mentions", ()) if n not in known):
-            raise InputError(f"{term!r}: {unknown_name(name, value.text, known)}")
-
-
-def _settings(
-    source: Any, parameters: Mapping[str, Parameter], unit: str | None
-) -> dict[str, float]:
-    if not isinstance(source, Mapping | None):
-        raise InputError(f"settings: must map names to numbers, not be {shown(source)}")
-    numbers = {}
-    for given, value in (source or {}).items():
-        if (name := parameter_name(given)) in parameters or name in RESERVED_NAMES - {"end"}:
-            raise InputError(f"settings: {shown(given)} already has a meaning; choose another name")
-        numbers[name] = check_number(with_unit(value, f"settings.{name}", unit), f"settings.{name}")
-    return numbers
-
-
-def _planted(
-    source: Any, parameters: Mapping[str, Parameter], qubits: int, unit: str | None
-) -> dict[str, Any]:
-    if not (parameters and isinstance(source, Mapping)):
-        return with_values(as_hamiltonian(source, qubits), {})
-    terms, values = {}, {}
-    for key, value in source.items():
-        name = parameter_name(key)
-        if name in parameters:
-            values[name] = check_number(with_unit(value, name, unit), name)
-        elif name.isidentifier() and not is_term(name):
-            hint = suggestion(name, parameters)
-            raise InputError(f"{shown(key)} is neither a term nor a parameter; {hint}")
-        else:
-            terms[key] = value
-    starts = {name: parameter.start for name, parameter in parameters.items()}
-    return with_values(as_hamiltonian(terms, qubits), starts | values) | values
-
-
-def _learned_rates(source: Any, qubits: int) -> tuple[str, ...]:
-    """Each as "relaxation" or "relaxation 0"."""
-    place, rates = "learn.rates", []
-    with located(place):
-        listed = check_list(() if source is None else source, "decay rates")
-    for text in listed:
-        name, *numbers = str(text).split() or [""]
-        rate = check_choice(name, RATES, place)
-        if len(numbers) > 1 or not all(n.isdecimal() and int(n[:9]) < qubits for n in numbers):
-            raise InputError(
-                f"{place}: {shown(text)} must name one qubit from 0 to {qubits - 1}, or none"
-            )
-        rates.append(" ".join([rate, *(str(int(number[:9])) for number in numbers)]))
-    return tuple(dict.fromkeys(rates))
-
-
-def _unknown_terms(
-    learn: Any, constant: Any, qubits: int
-) -> tuple[tuple[str, ...] | None, tuple[str, ...]]:
-    with located("learn.terms"):
-        varying = None if learn is None else as_terms(learn, qubits)
-    with located("learn.constant"):
-        fixed = as_terms(() if constant is None else constant, qubits)
-    for term in set(varying or ()) & set(fixed):
-        raise InputError(f"learn: {term!r} is in both terms and constant; keep it in one")
-    return varying, fixed
-
-
-def _rates(
-    gamma: Any, qubits: int, mode: str, unit: str | None
-) -> float | tuple[float, ...] | None:
-    place = "measurement.gamma"
-    if gamma is None:
-        if mode == "weak":
-            raise InputError(f'{place}: is missing; give the rate, or set mode = "projective"')
-        return None
-    if isinstance(gamma, str) or not np.iterable(gamma):
-        return check_number(with_unit(gamma, place, unit), place, minimum=0)
-    with located(place):
-        listed = check_list(gamma, "one rate for each qubit")
-    if len(listed) != qubits:
-        raise InputError(f"{place}: has {counted(len(listed), 'rate')}, but qubits = {qubits}")
-    return tuple(check_number(with_unit(rate, place, unit), place, minimum=0) for rate in listed)
-
-
-def _step(step: Any) -> Any:
-    if step is None or callable(step):
-        return step
-    several = isinstance(step, list | tuple)
-    for entry in step if several else [step]:
-        # The header is how a stored experiment tells the text from a file's name.
-        if not ("OPENQASM" in entry if isinstance(entry, str) else hasattr(entry, "num_qubits")):
-            raise InputError(
-                "time.step: must be a QuantumCircuit, or OpenQASM 3 text with its OPENQASM line, "
-                f"not {shown(entry)}; in Python, read a file with Path.read_text"
-            )
-    return tuple(step) if several else step
-
-
-def _intent(
-    intent: Any, is_model: bool, step: Any, qubits: int, numbers: Mapping[str, float]
-) -> Any:
-    if intent is None:
-        return None
-    with located("intent"):
-        if step is not None and not is_model:
-            raise InputError("beside a step, [hamiltonian] already says what is intended")
-        if is_model:
-            return _step(intent)
-        terms = with_settings(with_values(as_hamiltonian(intent, qubits), {}), numbers)
-        _check_names(terms, list(numbers))
-        return FrozenHamiltonian(terms)
-
-
-def _bases(bases: Any) -> tuple[str, ...]:
-    place = "measurement.bases"
-    with located(place):
-        listed = check_list(("Z",) if bases is None else bases, "bases")
-    names = tuple(check_choice(basis, ("x", "y", "z"), place).upper() for basis in listed)
-    if not names or len(set(names)) < len(names):
-        raise InputError(f"{place}: must name X, Y or Z at least once, and none twice")
-    return names
-
-
-def _probes(probes: Any, qubits: int) -> tuple[str, ...] | ProbeDesign:
-    if probes is None or isinstance(probes, ProbeDesign):
-        return probes or ProbeDesign()
-    with located("probes.states"):
-        listed = check_list(probes, "probes (or in Python a ProbeDesign)")
-        states = tuple(parse_probe(probe, qubits) for probe in listed)
-        if not states:
-            raise InputError("is empty; list at least one probe")
-    return states
-
-
-def _backend(backend: object) -> str:
-    name = backend.strip().lower() if isinstance(backend, str) else ""
-    if name.startswith(("fake_", "ibm_")):
-        return name
-    return check_choice(backend, ("aer", "model", "fake_<device>", "ibm_<device>"), "run.backend")
