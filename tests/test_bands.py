@@ -327,7 +327,9 @@ def test_bad_rates_get_one_clear_error(changes, message):
         qhl.Experiment(1, constant=["X0"], **ANALOG, **changes)
 
 
-def test_a_doubtful_leak_does_not_throw_the_values_far_off(monkeypatch):
-    """Noisy averages that hardly fix their terms, and in which a leak seems to show."""
+@pytest.mark.parametrize("seed", [110145, 110182])
+def test_noisy_averages_that_hardly_fix_their_terms_name_no_leak(seed, monkeypatch):
     monkeypatch.setattr("experiments.benchmarks.problems.RESERVED_SEEDS", 0)
-    assert max(term["rms"] for term in scoring.score(105042, "smooth")["terms"]) < 2
+    found = scoring.score(seed, "smooth")
+    assert not any("leakage" in warning for warning in found["warnings"])
+    assert max(term["rms"] for term in found["terms"]) < 2

@@ -15,7 +15,7 @@ from qhl.backends.model import sample_shots
 from qhl.model import noise as noises
 from qhl.model.noise import Noise
 
-RESERVED_SEEDS = 110_000
+RESERVED_SEEDS = 115_000
 GAMMAS = (0.3, 0.6, 1.0, 2.0)
 
 # From a uniform sampler, the duration and dt to a shape of about unit size.

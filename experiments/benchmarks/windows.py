@@ -101,7 +101,7 @@ def sizes() -> None:
     """the constants at four sizes, 18 probes × 500 shots"""
     counts, costs = (12, 25, 50, 100), []
     for qubits in counts:
-        made = problem(nx.path_graph(qubits), FIRST_SEED + qubits, shots=500)
+        made = problem(nx.path_graph(qubits), FIRST_SEED + 10 * qubits, shots=500)
         costs.append(measured(noisy_shots(made), made, f"n = {qubits}"))
     exponents = np.polyfit(np.log(counts), np.log(costs), 1)[0]
     print("  fitted exponents: time {:.2f}, memory {:.2f}".format(*exponents))

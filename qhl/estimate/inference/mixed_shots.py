@@ -98,12 +98,13 @@ def _sizes(fit: Fit, mixtures: Mixtures, excess: float) -> Sizes:
     """Calibration gives a prior where it can. Any other effect is absent, or of a vague size."""
     unknowns = fit.likelihood.unknowns
     measured = unknowns.expected_noise.measured if unknowns.expected_noise else {}
-    factor, precision, _ = gaussian(fit.smoothed.quadratic, fit.smoothed.prior)
+    quadratic, size = fit.smoothed.quadratic, unknowns.size
+    if mixtures.model_information is not None:
+        quadratic = replace(quadratic, information=mixtures.model_information[:size, :size])
+    factor, precision, _ = gaussian(quadratic, fit.smoothed.prior)
     plain, weighted = mixtures.coupling, mixtures.weighted_coupling
-    coupling = (plain if weighted is None else weighted)[: unknowns.size]
-    response, bias = (
-        -factor @ precision.solve(factor.T @ own[: unknowns.size]) for own in (coupling, plain)
-    )
+    coupling = (plain if weighted is None else weighted)[:size]
+    response, bias = (-factor @ precision.solve(factor.T @ own[:size]) for own in (coupling, plain))
     # Where the unknowns can mimic an effect, the rough derivatives leave any small difference.
     strengths, ways = np.linalg.eigh(mixtures.information + coupling.T @ response)
     floor = settings.MIMICKED * np.diag(mixtures.information.diagonal())
@@ -122,7 +123,7 @@ def _sizes(fit: Fit, mixtures: Mixtures, excess: float) -> Sizes:
     # An optimum that the quadratic bridged is a little off, which must not pass for an effect.
     rows, least = fit.likelihood.limits
     held = abs(rows).T @ np.isclose(rows @ fit.vector, least, atol=1e-7) > 0
-    left = mixtures.model_score[: unknowns.size] - fit.smoothed.quadratic.score_at(fit.vector)
+    left = mixtures.model_score[:size] - fit.smoothed.quadratic.score_at(fit.vector)
     score = score + np.where(held, 0, left) @ response
     sizes = covariance @ (score / excess + means / widths**2)
     errors = np.sqrt(covariance.diagonal())

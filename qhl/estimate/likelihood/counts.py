@@ -127,13 +127,18 @@ class CountLikelihood:
         tried = self._model_of(self.unknowns.with_trials(terms))
         coupling = np.zeros((tried.unknowns.size, len(steps) + 1))
         padded = np.pad(vector, (0, len(coupling) - len(vector)))
+        information = np.zeros((len(padded),) * 2)
         both = np.dstack([white, (tables.counts - here) / root])
         for rows, task in self._tasks(tried, padded, tables):
             columns, jacobian = _whitened_jacobian(task)
             coupling[columns] += jacobian.T @ both[rows].reshape(len(jacobian), -1)
+            information[np.ix_(columns, columns)] += jacobian.T @ jacobian
         flat = white.reshape(-1, len(steps))
         score, effects = both[..., -1].ravel() @ flat, mixture_effects(self.unknowns.setup)
-        return Mixtures(effects, score, flat.T @ flat, coupling[:, :-1], coupling[:, -1])
+        return Mixtures(
+            effects, score, flat.T @ flat, coupling[:, :-1], coupling[:, -1],
+            model_information=information,
+        )  # fmt: skip
 
     def until(self, step: int, vector: Floats) -> RecordLikelihood:
         return self.marginal.until(step, vector)

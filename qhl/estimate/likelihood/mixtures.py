@@ -27,6 +27,9 @@ class Mixtures(NamedTuple):
 
     A fit without weights is biased by leaked shots in full, though they say nothing of its
     unknowns. The sizes then follow from a `weighted_coupling`, in which those shots do not count.
+
+    Averages hardly tell an effect from the unknowns, so the two curvatures must be of one point.
+    They give the `model_information` afresh, as the fit's may be from a standard error away.
     """
 
     effects: list[Channel]
@@ -36,6 +39,7 @@ class Mixtures(NamedTuple):
     model_score: Floats  # of the unknowns, at the same point
     known: Floats | float = 0.0
     weighted_coupling: Floats | None = None
+    model_information: Floats | None = None
 
 
 def mixture_effects(setup: Setup) -> list[Channel]:

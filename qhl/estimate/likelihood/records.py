@@ -116,9 +116,12 @@ class RecordLikelihood:
         used, jacobian = derivatives.jacobian()
         both = np.column_stack([white, self.whiten(observations.records.z - predicted)])
         coupling = np.zeros((len(padded), len(effects) + 1))
-        coupling[used] = self.whiten(jacobian).T @ both
-        score = both[:, -1] @ white
-        return Mixtures(effects, score, white.T @ white, coupling[:, :-1], coupling[:, -1])
+        information, jacobian = np.zeros((len(padded),) * 2), self.whiten(jacobian)
+        coupling[used], information[np.ix_(used, used)] = jacobian.T @ both, jacobian.T @ jacobian
+        return Mixtures(
+            effects, both[:, -1] @ white, white.T @ white, coupling[:, :-1], coupling[:, -1],
+            model_information=information,
+        )  # fmt: skip
 
     def _quadratic(self, model: RecordModel, vector: Floats, predicted: Floats) -> Quadratic:
         residuals = self.whiten(model.observations.records.z - predicted)
