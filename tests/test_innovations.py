@@ -28,3 +28,12 @@ def test_one_qubit_that_misses_its_mean_records_is_named_among_a_hundred():
     found = judge_innovations(sums, PROBES * SHOTS)
     assert found.p_value < 1e-6
     assert found.test.startswith("qubit 41's mean records")
+    assert found.doubtful
+
+
+def test_a_slight_misfit_of_every_qubit_is_rejected_but_is_no_false_optimum():
+    sums = true_sums(0)
+    for own in sums:
+        own.plain[:] *= 1.03
+    found = judge_innovations(sums, PROBES * SHOTS)
+    assert (found.p_value < 1e-3, found.doubtful) == (True, False)

@@ -83,7 +83,7 @@ def measured(shots: qhl.Shots, made: qhl.Experiment, name: str) -> tuple[float, 
 
 def constants(*, waves: bool = False) -> None:
     """a noisy 50-qubit chain, 18 probes × 2,000 shots, Γ = 0.6, 12 steps"""
-    made = problem(nx.path_graph(50), FIRST_SEED + (1 if waves else 2), waves=waves)
+    made = problem(nx.path_graph(50), FIRST_SEED + (1 if waves else 3), waves=waves)
     shots = noisy_shots(made)
     measured(shots, made, "default")
     measured(shots, replace(made, method="smooth"), "smooth")

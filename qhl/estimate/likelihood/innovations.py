@@ -77,6 +77,7 @@ def judge_innovations(by_probe: Sequence[Innovations], shots: int) -> Goodness:
         squares, counts = _by_qubit(sums, variances, floor)
         if dof := float(counts.sum()):
             tests.append((float(special.chdtrc(dof, squares.sum())), squares.sum(), dof, name))
+    of_all = len(tests)
     for name, sums, variances in (
         ("qubit {}'s mean records", means.plain, means.plain_variance),
         ("how outcomes steer qubit {}", pooled.slope, pooled.slope_variance),
@@ -89,12 +90,13 @@ def judge_innovations(by_probe: Sequence[Innovations], shots: int) -> Goodness:
         return Goodness(0.0, 0.0, None)
     p_value, chi2, dof, name = min(tests)
     test = chi2_text(name, chi2, dof)
-    gross = max(own - freedom for _, own, freedom, _ in tests) > settings.FALSE_OPTIMUM * shots
+    # A false optimum shows in the qubits that it concerns, unlike a slight misfit of very many.
+    telling = tests[of_all:] or tests
+    gross = max(own - freedom for _, own, freedom, _ in telling) > settings.FALSE_OPTIMUM * shots
+    doubtful = bool(gross and least_of(len(tests), min(telling)[0]) < settings.POOR_FIT)
     if p_value > settings.SIGNIFICANCE:  # the small tests' χ²/dof scatters so much that it alarms
         _, chi2, dof, _ = tests[0]
-    p_value = least_of(len(tests), p_value)
-    doubtful = bool(gross and p_value < settings.POOR_FIT)
-    return Goodness(float(chi2), dof, float(p_value), doubtful, test)
+    return Goodness(float(chi2), dof, least_of(len(tests), p_value), doubtful, test)
 
 
 def _by_qubit(sums: Floats, variances: Floats, least: float) -> tuple[Floats, Floats]:
