@@ -69,24 +69,25 @@ def fits() -> None:
 
 
 def commands() -> None:
-    """`qhl run` of the starter file, from start to exit"""
+    """`qhl run` of the starter file, from start to exit: medians of three rounds in turn"""
     cases = {
         "model, first use": ("--backend", "model"),
         "model": ("--backend", "model"),
         "fake Fez, first use": ("--backend", "fake_fez", "--shots", 1000),
         "fake Fez": ("--backend", "fake_fez", "--shots", 1000),
     }
+    seconds = np.zeros((3, len(cases), len(checkouts())))
     with tempfile.TemporaryDirectory() as name:
         python(checkouts()[0], folder := Path(name), "-m", "qhl", "init")
-        for case, flags in cases.items():
-            seconds = []
-            for index, checkout in enumerate(checkouts()):
-                command = "-m", "qhl", "run", "experiment.toml", "--out", "out", *flags
-                kernels = str(folder / f"kernels-{index}")
-                seconds.append(python(checkout, folder, *command, NUMBA_CACHE_DIR=kernels)[1])
-                shutil.rmtree(folder / "out")
-            ratio = seconds[0] / seconds[-1]
-            print(f"  {case}: {np.round(seconds, 1)} s, {ratio:.2f} times faster", flush=True)
+        for turn, case, index in np.ndindex(seconds.shape):
+            flags, kernels = list(cases.values())[case], folder / f"kernels-{turn}-{index}"
+            command = "-m", "qhl", "run", "experiment.toml", "--out", "out", *flags
+            taken = python(checkouts()[index], folder, *command, NUMBA_CACHE_DIR=str(kernels))[1]
+            seconds[turn, case, index] = taken
+            shutil.rmtree(folder / "out")
+    ratios = seconds[:, :, 0] / seconds[:, :, -1]
+    for label, own, gains in zip(cases, np.median(seconds, axis=0), ratios.T, strict=True):
+        print(f"  {label}: {own.round(1)} s, {np.sort(gains).round(2)} times faster")
 
 
 BENCHMARKS = (fits, commands)

@@ -184,8 +184,7 @@ def draw_shots(
 ) -> NDArray[np.uint8]:
     """Packed shots of `width` bits; those that the pass does not measure stay 0."""
     draws = random.random((-(-count // LANES), len(run.readings.bit), LANES), dtype=np.float32)
-    program = run.programs[probe % len(run.programs)]
-    lane_kernels.sample(run.tables, program, run.readings, run.initial[probe], draws)
+    _follow(run, probe, np.zeros((count, 0), np.uint8), draws, True, draws[:0], draws[:0])
     bits = np.zeros((count, width), dtype=np.uint8)
     bits[:, run.readings.bit] = _by_shot(draws < 0, count)
     return pack(bits)
@@ -204,12 +203,16 @@ def follow_shots(
     if run.readings.analog:
         given.transpose(0, 2, 1).flat[: packed.size] = packed.ravel()
         packed = np.zeros((len(packed), 0), np.uint8)
-    basis = probe % len(run.programs)
-    logs = lane_kernels.follow(
-        run.tables, run.programs[basis], run.readings, run.inverses[basis], run.initial[probe],
-        np.require(packed, requirements=["C", "W"]), given, expected, scores,
-    )  # fmt: skip
+    logs = _follow(run, probe, packed, given, False, expected, scores)
     return logs, _by_shot(expected, len(packed)), _by_shot(scores, len(packed))
+
+
+def _follow(run: Pass, probe: int, packed: NDArray[np.uint8], *rest: Any) -> Floats:
+    basis = probe % len(run.programs)
+    return lane_kernels.follow(
+        run.tables, run.programs[basis], run.readings, run.inverses[basis], run.initial[probe],
+        np.require(packed, requirements=["C", "W"]), *rest,
+    )  # fmt: skip
 
 
 def _by_shot(blocks: NDArray[np.generic], count: int) -> Floats:

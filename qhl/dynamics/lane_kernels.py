@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qhl.dynamics.kernels import Program, five, inner, kernel
+from qhl.dynamics.kernels import Program, five, inner, kernel, spans
 from qhl.dynamics.lanes import LANES, broadcast, copysign, load, maximum, sqrt, store
 from qhl.dynamics.tables import Tables
 from qhl.model.arrays import Floats, Integers
@@ -45,18 +45,6 @@ class Readings(NamedTuple):
 
 
 @kernel
-def sample(
-    tables: Tables, program: Program, readings: Readings, initial: Floats, draws: Floats
-) -> None:
-    """Replace uniform numbers of shape (block, measurement, LANES) by outcomes ±1."""
-    state, means = _aligned(len(initial)), _aligned(len(readings.bit))
-    draw = np.bool_(True)  # as a literal, it would compile the forward pass a second time
-    work, none = _aligned(len(initial) // 2 * readings.pure), state[:0]
-    for block in range(len(draws)):
-        _forward(tables, program, readings, initial, state, work, draws[block], means, none, draw)
-
-
-@kernel
 def follow(
     tables: Tables,
     program: Program,
@@ -65,33 +53,37 @@ def follow(
     initial: Floats,
     packed: Any,
     given: Floats,
+    draw: bool,
     means: Floats,
     scores: Floats,
 ) -> Floats:
     """The log-likelihood of each packed shot of one probe.
 
-    Analog outcomes are `given` instead, in shape (block, measurement, LANES). Unless empty, `means`
-    (block, measurement, LANES) gets each outcome's mean given the shot's
-    past, and `scores` (block, parameter, LANES) gets d log L / d parameter.
+    Analog outcomes are `given` instead, in shape (block, measurement, LANES). To `draw` shots,
+    `given` holds uniform numbers, which are replaced by outcomes ±1. Unless empty, `means` (block,
+    measurement, LANES) gets each outcome's mean given the shot's past, and `scores` (block,
+    parameter, LANES) gets d log L / d parameter.
     """
     rows, count = len(initial), len(readings.bit)
     state, adjoint = _aligned(rows), _aligned(rows)
     outcomes, expected, work = _aligned(count), _aligned(count), _aligned(rows // 2 * readings.pure)
-    slots = 0
+    slots, origin = 0, np.int64(0)  # a literal would compile `_copy` once more
     for m in range(count if len(scores) else 0):
         slots = max(slots, readings.slot[m] + 1)
-    saved = _aligned(rows * slots)
-    logs, draw = np.zeros(len(packed)), np.bool_(False)
+    saved, logs = _aligned(rows * slots), np.empty(len(packed))
     for block in range((len(packed) + LANES - 1) // LANES):
         used = min(LANES, len(packed) - block * LANES)
-        if readings.analog:
-            _copy(given[block], 0, outcomes, 0, count)
-        for lane in range(0 if readings.analog else LANES):
-            shot = packed[block * LANES + min(lane, used - 1)]
+        if len(given):
+            _copy(given[block], origin, outcomes, origin, count)
+        for lane in range(0 if len(given) else LANES):
+            shot = block * LANES + min(lane, used - 1)
             for m in range(count):
                 bit = readings.bit[m]
-                outcomes[m, lane] = 1 - 2 * ((shot[bit >> 3] >> (bit & 7)) & 1)
+                outcomes[m, lane] = 1 - 2 * ((packed[shot, bit >> 3] >> (bit & 7)) & 1)
         _forward(tables, program, readings, initial, state, work, outcomes, expected, saved, draw)
+        if draw:
+            _copy(outcomes, origin, given[block], origin, count)
+            continue
         for lane in range(used):
             total, product = 0.0, 1.0
             for m in range(count):
@@ -101,7 +93,7 @@ def follow(
                     total, product = total + np.log(product), 1.0
             logs[block * LANES + lane] = total + np.log(product)
         if len(means):
-            _copy(expected, 0, means[block], 0, count)
+            _copy(expected, origin, means[block], origin, count)
         if len(scores):
             _backward(
                 tables, program, readings, inverses, state, adjoint, work, outcomes, expected,
@@ -126,7 +118,9 @@ def pull_back(
             lane += 1
         if done > 0:
             a, b, c, d, e = five(program.maps, done - 1)
-            _apply_to_all(tables, program.channel[done - 1], a, c, b, d, e, observables)
+            transposed = broadcast(a), broadcast(c), broadcast(b), broadcast(d), broadcast(e)
+            turns = b != 0 or c != 0 or d != 1
+            _apply(tables, program.channel[done - 1], transposed, turns, e != 1, observables)
     return observables
 
 
@@ -146,45 +140,18 @@ def _copy(source: Floats, start: int, target: Floats, to: int, rows: int) -> Non
 
 @inner
 def _apply(
-    tables: Tables, channel: int, a: Any, b: Any, c: Any, d: Any, factor: Any, state: Floats
+    tables: Tables, channel: int, numbers: Any, pairs: bool, singles: bool, state: Floats
 ) -> None:
-    for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
+    """A map that may differ from lane to lane, on the `pairs` and the `singles` that it changes."""
+    a, b, c, d, factor = numbers
+    start, middle, stop = spans(tables, channel)
+    for entry in range(start, middle if pairs else start):
         first, second = tables.first[entry], tables.second[entry]
         x, y = load(state, first), load(state, second)
         store(state, first, a * x + b * y)
         store(state, second, c * x + d * y)
-    _scale(tables, channel, factor, state)
-
-
-@inner
-def _scale(tables: Tables, channel: int, factor: Any, state: Floats) -> None:
-    for entry in range(tables.bounds[channel, 1], tables.bounds[channel, 2]):
+    for entry in range(middle, stop if singles else middle):
         store(state, tables.first[entry], factor * load(state, tables.first[entry]))
-
-
-@inner
-def _apply_to_all(
-    tables: Tables, channel: int, a: float, b: float, c: float, d: float, e: float, state: Floats
-) -> None:
-    if b != 0 or c != 0 or d != 1:
-        _apply(
-            tables,
-            channel,
-            broadcast(a),
-            broadcast(b),
-            broadcast(c),
-            broadcast(d),
-            broadcast(e),
-            state,
-        )
-    elif e != 1:
-        _scale(tables, channel, broadcast(e), state)
-
-
-@inner
-def _steered(tables: Tables, channel: int, cos: float, sin: Any, state: Floats) -> None:
-    """A rotation that differs from lane to lane."""
-    _apply(tables, channel, broadcast(cos), sin, 0 - sin, broadcast(cos), broadcast(1), state)
 
 
 @inner
@@ -283,21 +250,28 @@ def _forward(
         channel, m = program.channel[op], readings.number[op]
         if m < 0:
             a, b, c, d, e = five(program.maps, op)
-            if readings.steer[op] >= 0:
-                _steered(tables, channel, a, b * load(outcomes, readings.steer[op]), state)
-            else:
-                _apply_to_all(tables, channel, a, b, c, d, e, state)
-        elif readings.slot[m] >= 0:
+            sign = _sign(readings, op, outcomes)
+            numbers = broadcast(a), b * sign, c * sign, broadcast(d), broadcast(e)
+            pairs, singles = b != 0 or c != 0 or d != 1, e != 1
+        elif readings.slot[m] < 0:
+            continue
+        else:
             if len(saved):
-                _copy(state, 0, saved, readings.slot[m] * rows, rows)
+                _copy(state, np.int64(0), saved, readings.slot[m] * rows, rows)
             if readings.pure:
                 _read_step(readings, m, state, work, outcomes, means, draw)
                 _collapse(readings, m, outcomes, means, work, state)
                 continue
             z = load(state, readings.z_row[m]) / maximum(load(state, 0), 1e-30)
             even, odd = _outcome(readings, m, z, outcomes, means, draw)
-            coherence = even * _coherence(readings, m, load(outcomes, m))
-            _apply(tables, channel, even, odd, odd, even, coherence, state)
+            numbers = even, odd, odd, even, even * _coherence(readings, m, load(outcomes, m))
+            pairs = singles = True
+        _apply(tables, channel, numbers, pairs, singles, state)
+
+
+@inner
+def _sign(readings: Readings, op: int, outcomes: Floats) -> Any:
+    return load(outcomes, readings.steer[op]) if readings.steer[op] >= 0 else broadcast(1)
 
 
 @inner
@@ -308,46 +282,44 @@ def _add_score(program: Program, row: int, score: Any, scores: Floats) -> None:
 
 
 @inner
-def _overlap(
-    tables: Tables, channel: int, a: float, b: float, c: float, d: float, factor: float,
-    adjoint: Floats, state: Floats,
-) -> Any:  # fmt: skip
-    """adjointᵀ·G·state."""
-    upper, lower, single = broadcast(0), broadcast(0), broadcast(0)
-    for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
+def _overlap(tables: Tables, channel: int, adjoint: Floats, state: Floats) -> Any:
+    """What G's last four numbers multiply in adjointᵀ·G·state. Its first is always 0."""
+    upper = lower = second_row = single = broadcast(0)
+    start, middle, stop = spans(tables, channel)
+    for entry in range(start, middle):
         first, second = tables.first[entry], tables.second[entry]
-        x, y = load(state, first), load(state, second)
-        upper = upper + load(adjoint, first) * (a * x + b * y)
-        lower = lower + load(adjoint, second) * (c * x + d * y)
-    for entry in range(tables.bounds[channel, 1], tables.bounds[channel, 2]):
+        y, q = load(state, second), load(adjoint, second)
+        upper, lower = upper + load(adjoint, first) * y, lower + q * load(state, first)
+        second_row = second_row + q * y
+    for entry in range(middle, stop):
         single = single + load(adjoint, tables.first[entry]) * load(state, tables.first[entry])
-    return upper + lower + single * factor
+    return upper, lower, second_row, single
 
 
 @inner
 def _step_back(
-    tables: Tables, channel: int, generator: Any, forward: Any, inverse: Any, adjoint: Floats,
-    state: Floats,
-) -> Any:  # fmt: skip
+    tables: Tables, channel: int, forward: Any, inverse: Any, adjoint: Floats, state: Floats
+) -> Any:
     """`_overlap`, and both vectors moved to before the operation, in one visit to each row."""
-    (ga, gb, gc, gd, ge), (a, b, c, d, e), (ia, ib, ic, id_, ie) = generator, forward, inverse
-    upper, lower, single = broadcast(0), broadcast(0), broadcast(0)
-    for entry in range(tables.bounds[channel, 0], tables.bounds[channel, 1]):
+    (a, b, c, d, e), (ia, ib, ic, id_, ie) = forward, inverse
+    upper = lower = second_row = single = broadcast(0)
+    start, middle, stop = spans(tables, channel)
+    for entry in range(start, middle):
         first, second = tables.first[entry], tables.second[entry]
         x, y = load(state, first), load(state, second)
         p, q = load(adjoint, first), load(adjoint, second)
-        upper, lower = upper + p * (ga * x + gb * y), lower + q * (gc * x + gd * y)
+        upper, lower, second_row = upper + p * y, lower + q * x, second_row + q * y
         store(state, first, ia * x + ib * y)
         store(state, second, ic * x + id_ * y)
         store(adjoint, first, a * p + c * q)
         store(adjoint, second, b * p + d * q)
-    for entry in range(tables.bounds[channel, 1], tables.bounds[channel, 2]):
+    for entry in range(middle, stop):
         row = tables.first[entry]
         x, p = load(state, row), load(adjoint, row)
         single = single + p * x
         store(state, row, ie * x)
         store(adjoint, row, e * p)
-    return upper + lower + single * ge
+    return upper, lower, second_row, single
 
 
 @inner
@@ -405,7 +377,7 @@ def _backward(
             x, mean, start = load(outcomes, m), load(means, m), readings.slot[m] * rows
             if readings.pure:
                 if start >= 0:
-                    _copy(saved, start, state, 0, rows)
+                    _copy(saved, start, state, np.int64(0), rows)
                     _collapse(readings, m, outcomes, means, work, adjoint)
                 continue
             store(adjoint, 0, load(adjoint, 0) + (readings.scored[m] - later))
@@ -420,17 +392,16 @@ def _backward(
             _add_score(program, op, scale * by_odd, scores)
             _add_score(program, operations + m, scale * by_single, scores)
             continue
-        sign = load(outcomes, readings.steer[op]) if readings.steer[op] >= 0 else broadcast(1)
-        ga, gb, gc, gd, ge = five(program.generators, channel)
+        sign = _sign(readings, op, outcomes)
         a, b, c, d, e = five(program.maps, op)
         if b != 0 or c != 0 or d != 1 or e != 1:
             ia, ib, ic, id_, ie = five(inverses, op)
-            overlap = _step_back(
-                tables, channel, (ga, gb, gc, gd, ge), (a, b * sign, c * sign, d, e),
-                (ia, ib * sign, ic * sign, id_, ie), adjoint, state,
-            )  # fmt: skip
+            forward, inverse = (a, b * sign, c * sign, d, e), (ia, ib * sign, ic * sign, id_, ie)
+            sums = _step_back(tables, channel, forward, inverse, adjoint, state)
         elif program.slope_bounds[op] < program.slope_bounds[op + 1]:
-            overlap = _overlap(tables, channel, ga, gb, gc, gd, ge, adjoint, state)
+            sums = _overlap(tables, channel, adjoint, state)
         else:
             continue
+        _, gb, gc, gd, ge = five(program.generators, channel)
+        overlap = gb * sums[0] + gc * sums[1] + gd * sums[2] + ge * sums[3]
         _add_score(program, op, sign * overlap, scores)

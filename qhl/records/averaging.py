@@ -50,10 +50,11 @@ def average_shots(shots: Measured, experiment: Experiment) -> Records:
         )
     counts = np.array([len(block) for block in shots.packed], dtype=float)[:, None, None]
     ones = np.zeros((len(shots.probes), shots.steps, shots.qubits))
-    stride = max(1, _BITS_AT_ONCE // (shots.steps * shots.qubits))
+    # Sums in two bytes are several times faster.
+    stride = int(np.clip(_BITS_AT_ONCE // (shots.steps * shots.qubits), 1, np.iinfo(np.uint16).max))
     for probe, block in enumerate(shots.packed):
         for start in range(0, len(block), stride):
-            ones[probe] += shots.bits(probe, slice(start, start + stride)).sum(axis=0)
+            ones[probe] += shots.bits(probe, slice(start, start + stride)).sum(0, np.uint16)
     return records_from_means(shots.probes, 1 - 2 * ones / counts, counts, experiment)
 
 

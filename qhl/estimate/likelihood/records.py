@@ -265,19 +265,15 @@ class RecordLikelihood:
             raise InputError("too many records")
         shots = np.nan_to_num(records.shots, nan=1000.0)
         deviation = outcome_stderr(predicted * strength, shots) * np.sqrt(shots) / strength
-        whiteners = []
-        for rows, covariance in self.model.covariances(vector):
-            identity = np.eye(len(rows))
+
+        def whitener(group: tuple[Integers, Floats]) -> tuple[Integers, Floats]:
+            rows, covariance = group
             # A direct read in one of several bases shares only that part of a weak record's shots.
-            shared = np.minimum.outer(shots[rows], shots[rows]) / np.maximum.outer(
-                shots[rows], shots[rows]
-            )
-            correlation = np.sqrt(shared) * covariance / np.outer(deviation[rows], deviation[rows])
-            least = linalg.eigvalsh(correlation, subset_by_index=(0, 0))[0]
-            trust = (1 - settings.DISTRUST) / max(1.0, -least)
-            lower = np.linalg.cholesky(identity + trust * correlation)
-            whiteners.append((rows, linalg.lapack.dtrtri(lower, lower=True)[0]))
-        return tuple(whiteners)
+            own = shots[rows]
+            shared = np.sqrt(np.minimum.outer(own, own) / np.maximum.outer(own, own))
+            return rows, _whitener(shared * covariance / np.outer(deviation[rows], deviation[rows]))
+
+        return tuple(map(whitener, self.model.covariances(vector)))
 
 
 def record_likelihood(model: RecordModel) -> RecordLikelihood:
@@ -290,6 +286,15 @@ def record_likelihood(model: RecordModel) -> RecordLikelihood:
     differences = np.diff(records.z[order], 3)
     guess = 1.48 * np.median(np.abs(differences)) / np.sqrt(20) if len(differences) else 0.1
     return RecordLikelihood(model, np.full(len(records), max(float(guess), settings.NEGLIGIBLE)))
+
+
+def _whitener(correlation: Floats) -> Floats:
+    """L⁻¹, where L·Lᵀ = 1 + trust·correlation. That has no diagonal, and is trusted less if no
+    variables could have it."""
+    identity, trust = np.eye(len(correlation)), 1 - settings.DISTRUST
+    if linalg.lapack.dpotrf(identity + correlation)[1]:  # far quicker than the eigenvalue
+        trust /= max(1.0, -linalg.eigvalsh(correlation, subset_by_index=(0, 0))[0])
+    return linalg.lapack.dtrtri(np.linalg.cholesky(identity + trust * correlation), lower=True)[0]
 
 
 def _whitened(rows: Floats, errors: Floats, whiteners: Whiteners) -> Floats:

@@ -20,6 +20,7 @@ from qhl.estimate.prior.kernels import Shapes, root
 from qhl.model.arrays import Floats, Integers
 
 _SIZES, _HEIGHTS = 14, 5  # points of the log-uniform grids
+_LEAST_LOG = -60  # of a weight; numbers near underflow are slow
 
 
 class Marginal(NamedTuple):
@@ -87,7 +88,7 @@ def average_smoothings(
         weights, peak, sizes, heights, odds = _scan(marginal, base, shapes, usual, widest)
         scans.append((weights, log_prior + peak, sizes, heights))
         widths.append(base.shape[1])
-        by_feature = weights.sum(axis=(0, 1))
+        by_feature = weights.sum(axis=0).sum(axis=0, dtype=float)
         if by_feature[1:].sum() < by_feature[0].sum():
             break
         height, feature = np.unravel_index(by_feature[1:].argmax(), by_feature[1:].shape)
@@ -101,7 +102,7 @@ def average_smoothings(
     total = np.cumsum(sums)
     quantiles = (np.arange(settings.PICKS) + 0.5) / settings.PICKS * total[-1]
     rows = np.searchsorted(total, quantiles)
-    within = np.cumsum(tables.reshape(len(sums), -1)[rows], axis=1)
+    within = np.cumsum(tables.reshape(len(sums), -1)[rows], axis=1, dtype=float)
     shares = 1 - (total[rows] - quantiles) / sums[rows]
     places = rows * within.shape[1] + np.argmax(within >= shares[:, None] * within[:, -1:], axis=1)
     places, repeats = np.unique(places, return_counts=True)
@@ -143,12 +144,14 @@ def _scan(
     overlaps = modes.mT @ seen
     left = np.maximum(own - variances @ overlaps**2, 0).transpose(1, 0, 2)[:, :, None]
     drawn = (pull @ features - (variances * pulls) @ overlaps).transpose(1, 0, 2)[:, :, None]
-    shrunk = 1 / (left + heights[:, None] ** -2.0)
-    logs = plain[..., None] + drawn**2 / 2 * shrunk
-    logs -= (peak := logs.max())
-    odds = np.outer(height_chances, shapes.odds)
-    weights = np.zeros((*plain.shape[:2], 1 + _HEIGHTS, len(own)))
+    # The tallest feature gains most. What the others lack of that is safe in single precision,
+    # in which this large table is several times faster.
+    gain = drawn**2 / 2 / (left + heights[-1] ** -2.0)
+    tallest, shares = plain[..., None] + gain, (heights[:, None] / heights[-1]) ** 2
+    peak, odds, single = tallest.max(), np.outer(height_chances, shapes.odds), np.float32
+    free = 1 / (1 + single(left * heights[-1] ** 2) * single(shares))
+    logs = single(tallest - peak) - single(gain) * single(1 - shares) * free
+    weights = np.zeros((*plain.shape[:2], 1 + _HEIGHTS, len(own)), single)
     weights[:, :, 0, :1] = np.exp(plain - peak)
-    weights[:, :, 1:] = np.exp(logs.clip(-80).astype(np.float32))  # several times faster
-    weights[:, :, 1:] *= np.sqrt(shrunk, out=shrunk) * (odds / heights[:, None])
+    weights[:, :, 1:] = np.exp(logs.clip(_LEAST_LOG)) * np.sqrt(free) * single(odds)
     return weights, float(log_base + peak), sizes, np.append(0, heights), odds
