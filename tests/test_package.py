@@ -52,7 +52,7 @@ def test_a_run_directory_of_format_1_opens_whole():
     ]
     result = qhl.fit(FORMAT_1)
     assert result.at(1.0) == pytest.approx({"X0": 1.0, "Z0": 0.4}, abs=0.12)
-    assert "calibrated ancilla gains" in result.provenance
+    assert {"calibrated ancilla gains", "published T2, µs"} <= set(result.provenance)
 
 
 def test_a_result_that_the_first_release_pickled_opens():

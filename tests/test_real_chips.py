@@ -213,7 +213,9 @@ def test_t1_comes_in_microseconds(tmp_path):
             pytest.approx(1e6 * seconds, abs=3.5 * entry.stderr),
         )
         assert entry.stderr < entry.value / 3
-    assert "T1, µs" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert page.count("T1, µs") == 2
+    assert ", ".join(f"{1e6 * seconds:.0f}" for seconds in published) in page
 
 
 def test_a_detuning_during_the_gates_is_reported_though_learn_omits_it():

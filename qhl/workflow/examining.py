@@ -54,6 +54,11 @@ def examine(
     if device is None:
         return Findings(None, {}, [])
     provenance = {"physical qubits": f"system {device.system}, ancillas {device.ancillas}"}
+    listed = [device.calibration.get("qubits", {}).get(str(q), {}) for q in device.system]
+    for name in ("t1", "t2"):
+        if any(seconds := [qubit.get(name) for qubit in listed]):
+            cells = (f"{1e6 * time:.0f}" if time else "unknown" for time in seconds)
+            provenance[f"published {name.upper()}, µs"] = ", ".join(cells)
     parts = [batch.calibration for batch in batches if batch.calibration is not None]
     published, measured, warnings = device.published_noise, {}, []
     if parts:
