@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,20 +17,20 @@ import qhl
 from experiments.paper.chain import blind_chain
 from qhl.files.experiment_file import experiment_text
 
-# The first fit loads the kernels.
+# It answers each file name with a line, so that two checkouts can take turns.
 FIT = """
 import json, sys, time, qhl
-found = []
-for path in [sys.argv[2], *sys.argv[2:]]:
-    data, made = qhl.read_data(path), qhl.read_experiment(sys.argv[1])
+for path in sys.stdin:
+    data, made = qhl.read_data(path.strip()), qhl.read_experiment("e.toml")
     start = time.perf_counter()
     result = qhl.fit(data, made)
     seconds = time.perf_counter() - start
     gaps = (result.values - made.applied(result.terms, result.times))[:, result.times <= 3]
     held = abs(gaps) < 1.96 * result.stderr[:, result.times <= 3]
-    found.append([seconds, (gaps**2).mean() ** 0.5, held.mean()])
-print(json.dumps(found[1:]))
+    print(json.dumps([seconds, (gaps**2).mean() ** 0.5, held.mean()]), flush=True)
 """
+# A shared machine's speed drifts within a minute, so only neighbors in time are compared.
+ROUNDS = 3
 
 
 def checkouts() -> list[Path]:
@@ -37,14 +38,32 @@ def checkouts() -> list[Path]:
     return [*([Path(other)] if other else []), Path(qhl.__file__).parents[1]]
 
 
-def python(checkout: Path, folder: Path, *arguments: object, **more: str) -> tuple[str, float]:
+def python(checkout: Path, folder: Path, *arguments: object, **more: str) -> subprocess.Popen[str]:
     settings = {name: value for name, value in os.environ.items() if name != "QHL_THREADS"}
-    start = time.perf_counter()
-    output = subprocess.run(
-        [sys.executable, *map(str, arguments)], cwd=folder, check=True, capture_output=True,
-        text=True, env=settings | {"PYTHONPATH": str(checkout)} | more,
-    ).stdout  # fmt: skip
-    return output, time.perf_counter() - start
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)], cwd=folder, text=True, stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE, env=settings | {"PYTHONPATH": str(checkout)} | more,
+    )  # fmt: skip
+
+
+def command_seconds(checkout: Path, folder: Path, *arguments: object, **more: str) -> float:
+    start, process = time.perf_counter(), python(checkout, folder, "-m", "qhl", *arguments, **more)
+    process.communicate()
+    assert process.returncode == 0
+    return time.perf_counter() - start
+
+
+def fitted(process: subprocess.Popen[str], file: str) -> list[float]:
+    assert process.stdin
+    assert process.stdout
+    print(file, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def gains(seconds: np.ndarray) -> str:
+    """From seconds in shape (round, checkout)."""
+    ratios = np.sort(seconds[:, 0] / seconds[:, -1])
+    return f"{np.median(seconds, axis=0).round(1)} s, {ratios.round(2)} times faster"
 
 
 def fits() -> None:
@@ -60,34 +79,35 @@ def fits() -> None:
                 bits = [data.bits(probe) for probe in range(len(data.probes))]
                 np.savez(folder / file, bits=bits, probes=data.probes)
             (folder / "e.toml").write_text(experiment_text(replace(made, method=method)))
-            each = [
-                json.loads(python(c, folder, "-c", FIT, "e.toml", *files)[0]) for c in checkouts()
-            ]
-        seconds, error, held = np.mean(each, axis=1).T
-        print(f"  {method}: {seconds.round(2)} s, rms {error.round(4)}, held {held.round(3)}")
-        print(f"    {seconds[0] / seconds[-1]:.2f} times faster", flush=True)
+            with ExitStack() as stack:
+                both = [stack.enter_context(python(c, folder, "-c", FIT)) for c in checkouts()]
+                # The first fit loads the kernels.
+                each = [[fitted(own, file) for own in both] for file in files[:1] + ROUNDS * files]
+        seconds, error, held = np.reshape(each[1:], (ROUNDS, len(files), -1, 3)).mean(axis=1).T
+        print(f"  {method}: {gains(seconds.T)}")
+        print(f"    rms {error[:, 0].round(4)}, held {held[:, 0].round(3)}", flush=True)
 
 
 def commands() -> None:
-    """`qhl run` of the starter file, from start to exit: medians of three rounds in turn"""
+    """`qhl run` of the starter file, from start to exit"""
     cases = {
         "model, first use": ("--backend", "model"),
         "model": ("--backend", "model"),
         "fake Fez, first use": ("--backend", "fake_fez", "--shots", 1000),
         "fake Fez": ("--backend", "fake_fez", "--shots", 1000),
     }
-    seconds = np.zeros((3, len(cases), len(checkouts())))
+    seconds = np.zeros((ROUNDS, len(cases), len(checkouts())))
     with tempfile.TemporaryDirectory() as name:
-        python(checkouts()[0], folder := Path(name), "-m", "qhl", "init")
+        command_seconds(checkouts()[0], folder := Path(name), "init")
         for turn, case, index in np.ndindex(seconds.shape):
             flags, kernels = list(cases.values())[case], folder / f"kernels-{turn}-{index}"
-            command = "-m", "qhl", "run", "experiment.toml", "--out", "out", *flags
-            taken = python(checkouts()[index], folder, *command, NUMBA_CACHE_DIR=str(kernels))[1]
-            seconds[turn, case, index] = taken
+            command = "run", "experiment.toml", "--out", "out", *flags
+            seconds[turn, case, index] = command_seconds(
+                checkouts()[index], folder, *command, NUMBA_CACHE_DIR=str(kernels)
+            )
             shutil.rmtree(folder / "out")
-    ratios = seconds[:, :, 0] / seconds[:, :, -1]
-    for label, own, gains in zip(cases, np.median(seconds, axis=0), ratios.T, strict=True):
-        print(f"  {label}: {own.round(1)} s, {np.sort(gains).round(2)} times faster")
+    for case, label in enumerate(cases):
+        print(f"  {label}: {gains(seconds[:, case])}")
 
 
 BENCHMARKS = (fits, commands)
